@@ -1,0 +1,32 @@
+"""Prints the tables of docs/performance.md. Run nothing else meanwhile."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+import torch_mgda
+
+from . import kernels, steps
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = {
+        "solver": kernels.solver,
+        "kernels": kernels.kernels,
+        "sketch": kernels.sketch,
+        "steps": lambda: steps.steps(args.rounds),
+        "growth": lambda: steps.growth(args.rounds, args.plot),
+    }
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--plot", type=Path, default=Path("growth.png"))
+    args = parser.parse_args()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {torch_mgda.backend()}")
+    for name in args.only:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

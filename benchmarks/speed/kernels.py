@@ -1,0 +1,80 @@
+"""The solver and the kernels alone, on gradients that are already there."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torchjd.aggregation import MGDA, MGDAWeighting
+from torchjd.autojac import jac_to_grad
+
+from torch_mgda import MGDAOptimizer, common_descent, min_norm
+
+from ..tables import print_table
+from .measuring import isolated, seconds
+from .workloads import resnet
+
+
+def _solver_row(tasks: int) -> list[object]:
+    torch.manual_seed(0)
+    row: list[object] = [tasks]
+    for spread in (0, 2):  # equal norms, as after normalize="l2", and a factor of 100
+        rows = torch.randn(20, tasks, 1000, dtype=torch.float64) * torch.logspace(0, spread, tasks)[:, None]
+        grams = list(rows @ rows.mT)
+        ours, theirs = (
+            seconds(lambda solve=solve, grams=grams: list(map(solve, grams)), 0.5) / len(grams)
+            for solve in (min_norm, MGDAWeighting())
+        )
+        row += [f"{1e6 * ours:.0f}", f"{1e6 * theirs:.0f}", f"{theirs / ours:.0f}"]
+    return row
+
+
+def solver() -> None:
+    header = ["ours, µs", "TorchJD, µs", "times faster"]
+    rows = (isolated(_solver_row, tasks) for tasks in (10, 40))
+    print_table("The solver: equal norms, then norms spread over 100", ["tasks", *header * 2], rows)
+
+
+def _best(*functions: Callable[[], object]) -> list[float]:
+    rounds = [[seconds(function, 0.3, warm_up=1) for function in functions] for _ in range(3)]
+    return [1e3 * min(times) for times in zip(*rounds)]
+
+
+def _kernel_row(tasks: int) -> list[object]:
+    torch.manual_seed(0)
+    params = list(resnet(1).trunk.parameters())
+    whole = torch.randn(tasks, sum(param.numel() for param in params))
+    parts = whole.split([param.numel() for param in params], 1)
+    jacobians = [part.reshape(tasks, *p.shape).contiguous() for part, p in zip(parts, params)]
+    gradients = [[jacobian[task] for jacobian in jacobians] for task in range(tasks)]
+
+    def torchjd(by_gramian: bool) -> None:
+        for param, jacobian in zip(params, jacobians):
+            param.jac, param.grad = jacobian, None
+        jac_to_grad(params, MGDA(), optimize_gramian_computation=by_gramian)
+
+    read, ours = _best(whole.sum, partial(common_descent, gradients))
+    theirs = min(_best(partial(torchjd, False), partial(torchjd, True)))
+    return [tasks, f"{read:.1f}", f"{ours:.1f}", f"{theirs:.0f}", theirs / ours, ours / (2 * read)]
+
+
+def kernels() -> None:
+    header = ["tasks", "one read, ms", "ours, ms", "TorchJD, ms", "times faster", "ours / two reads"]
+    rows = (isolated(_kernel_row, tasks) for tasks in (2, 8, 40))
+    print_table("Gram, solve and combine, on gradients of ResNet-18's shapes", header, rows)
+
+
+def _cosines(sketch: int | None) -> Tensor:
+    torch.manual_seed(0)
+    network = resnet(40)
+    optimizer = MGDAOptimizer(torch.optim.SGD(network.parameters()), sketch=sketch)
+    optimizer.combine(network()[0]).backward()
+    return optimizer.report.cosines
+
+
+def _sketch_error() -> float:
+    return float((_cosines(2**18) - _cosines(None)).abs().max())
+
+
+def sketch() -> None:
+    print(f"\nResNet-18, 40 tasks, sketch=2**18: largest cosine error {isolated(_sketch_error):.4f}")

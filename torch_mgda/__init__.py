@@ -1,0 +1,21 @@
+"""Multi-task training without loss weights: Désidéri's MGDA for any PyTorch optimizer."""
+
+from .descent.basis import Basis, orthogonalize
+from .descent.functions import Descent, common_descent, gram, min_norm
+from .descent.report import Report
+from .kernels import backend
+from .measure import measure_stationarity
+from .optimizer import MGDAOptimizer
+
+__all__ = [
+    "Basis",
+    "Descent",
+    "MGDAOptimizer",
+    "Report",
+    "backend",
+    "common_descent",
+    "gram",
+    "measure_stationarity",
+    "min_norm",
+    "orthogonalize",
+]

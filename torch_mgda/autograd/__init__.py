@@ -1,0 +1,1 @@
+"""Which task reaches which parameter; collecting gradients over micro-batches and ranks."""

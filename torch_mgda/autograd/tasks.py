@@ -1,0 +1,60 @@
+"""Reads the losses in the forms that `combine` takes."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Losses = Mapping[Any, Tensor | float] | Iterable[Tensor | float] | Tensor
+
+FORMS = "Pass a dict of scalar losses, a sequence of them, or a 1-D tensor."
+
+
+@dataclasses.dataclass(frozen=True)
+class Tasks:
+    names: tuple[str, ...]
+    named: bool
+    """By the user, rather than by position."""
+    vector: Tensor
+    """The losses, attached to their graph."""
+
+
+def read_losses(losses: Losses) -> Tasks:
+    if isinstance(losses, Tensor):
+        if losses.ndim != 1:
+            raise ValueError(f"The losses are one tensor of shape {tuple(losses.shape)}. {FORMS}")
+        names = tuple(map(str, range(len(losses))))
+    elif isinstance(losses, Iterable):
+        items = list(losses.items() if isinstance(losses, Mapping) else enumerate(losses))
+        names = tuple(str(name) for name, _ in items)
+    else:
+        raise TypeError(f"The losses are a {type(losses).__name__}. {FORMS}")
+    if not names:
+        raise ValueError(f"There are no losses to combine. {FORMS}")
+    if len(set(names)) < len(names):
+        raise ValueError(f"The tasks' names must differ as strings, but they are {names}.")
+    if isinstance(losses, Tensor):
+        return Tasks(names, False, losses)
+    tensors = [loss for _, loss in items if isinstance(loss, Tensor)]
+    like = max(tensors, key=lambda loss: loss.requires_grad, default=torch.zeros(()))
+    scalars = [_scalar(str(name), loss, like) for name, loss in items]
+    return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars))
+
+
+def _scalar(name: str, loss: object, like: Tensor) -> Tensor:
+    if isinstance(loss, numbers.Real):
+        return like.new_full((), float(loss), dtype=torch.result_type(like, 1.0))
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"The loss of task {name!r} is a {type(loss).__name__}. Pass a scalar tensor, or leave "
+            "the task out of this step."
+        )
+    if loss.numel() != 1:
+        raise ValueError(
+            f"The loss of task {name!r} is not a scalar: its shape is {tuple(loss.shape)}. Reduce "
+            "it first, for example with .mean()."
+        )
+    return (loss.reshape(()) if loss.ndim else loss).to(like.device)

@@ -1,0 +1,156 @@
+// The operators on the CPU: picks the instruction set, and shares the blocks among torch's threads.
+
+#include <torch/csrc/stable/library.h>
+
+#include <atomic>
+#include <memory>
+
+#include "../common/solver_operators.h"
+#include "kernels.h"
+
+namespace mgda {
+namespace {
+
+// The instruction sets that this processor runs, slowest first.
+std::vector<const Kernels*> supported_kernels() {
+  std::vector<const Kernels*> supported{&kBaseline};
+#ifdef __x86_64__
+  __builtin_cpu_init();
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return supported;
+  supported.push_back(&kAvx2);
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
+    supported.push_back(&kAvx512);
+  }
+#endif
+  return supported;
+}
+
+std::atomic<const Kernels*> kernels{&kBaseline};
+
+int64_t select_instructions(int64_t limit) {
+  const auto supported = supported_kernels();
+  const int64_t level = std::clamp<int64_t>(limit, 0, supported.size() - 1);
+  kernels = supported[level];
+  return level;
+}
+
+struct ColumnBlock {
+  size_t column;
+  Block block;
+};
+
+using Part = std::vector<ColumnBlock>;
+
+// Cuts the columns into at most `limit` parts of about equal work. The cuts depend on the shapes
+// alone, so the order of summation is the same for any number of threads.
+std::vector<Part> partition(const std::vector<Column>& columns, int64_t limit) {
+  constexpr int64_t kLeastWork = 1 << 16;
+  int64_t total = 0;
+  for (const Column& column : columns) total += column.length * column.tasks.size();
+  const int64_t count = std::clamp<int64_t>(total / kLeastWork, 1, limit);
+  std::vector<Part> parts(count);
+  int64_t done = 0;
+  for (size_t c = 0; c < columns.size(); ++c) {
+    const Column& column = columns[c];
+    const int64_t rows = column.tasks.size();
+    for (int64_t begin = 0; begin < column.length; begin += kBlockLength) {
+      const int64_t end = std::min(begin + kBlockLength, column.length);
+      const Block block{column.buffers.data(), column.tasks.data(), rows, begin, end};
+      parts[done * count / total].push_back({c, block});
+      done += (end - begin) * rows;
+    }
+  }
+  return parts;
+}
+
+// Threads take the parts as they come free, so that a slow core holds nobody up.
+template <typename Body>
+void for_each_part(const std::vector<Part>& parts, Body body) {
+  std::atomic<size_t> next{0};
+  torch::stable::parallel_for(0, parts.size(), 1, [&](int64_t, int64_t) {
+    for (size_t p = next++; p < parts.size(); p = next++) body(p);
+  });
+}
+
+struct alignas(64) GramScratch {
+  char bytes[kGramScratchBytes];
+};
+
+Tensor gram(std::vector<Tensor> tensors, std::vector<int64_t> tasks, std::vector<int64_t> counts,
+            int64_t m, bool exact) {
+  const auto columns = read_columns(tensors, tasks, counts, m);
+  for (const Column& column : columns) {
+    for (const Buffer& buffer : column.buffers) exact = exact || buffer.dtype == Dtype::kFloat64;
+  }
+  // Each part has a matrix of its own, so many tasks leave room for fewer parts.
+  const auto parts = partition(columns, std::clamp<int64_t>((1 << 21) / (m * m), 4, 128));
+  std::vector<double> partial(parts.size() * m * m);
+  for_each_part(parts, [&](size_t p) {
+    thread_local const auto scratch = std::make_unique<GramScratch>();
+    for (const ColumnBlock& item : parts[p]) {
+      kernels.load()->gram(item.block, exact, &partial[p * m * m], m, scratch.get());
+    }
+  });
+  const Tensor result = zeros_near(tensors.front(), {m, m});
+  double* out = doubles(result);
+  for (size_t p = 0; p < parts.size(); ++p) add_scaled(1, &partial[p * m * m], out, m * m);
+  for (int64_t i = 0; i < m; ++i) {
+    for (int64_t j = 0; j < i; ++j) out[j * m + i] = out[i * m + j] += out[j * m + i];
+  }
+  return result;
+}
+
+std::vector<Tensor> combine(std::vector<Tensor> tensors, std::vector<int64_t> tasks,
+                            std::vector<int64_t> counts, std::vector<double> weights) {
+  const auto columns = read_columns(tensors, tasks, counts, weights.size());
+  std::vector<Tensor> results;
+  std::vector<Buffer> buffers;
+  for (const Column& column : columns) {
+    results.push_back(column.new_result());
+    buffers.push_back(buffer_of(results.back()));
+  }
+  const auto parts = partition(columns, 128);
+  for_each_part(parts, [&](size_t p) {
+    for (const ColumnBlock& item : parts[p]) {
+      kernels.load()->combine(item.block, weights.data(), buffers[item.column]);
+    }
+  });
+  return results;
+}
+
+void sketch(Tensor out, std::vector<Tensor> tensors, std::vector<int64_t> keys) {
+  prepare_sketch(out, tensors, keys);
+  for (size_t t = 0; t < tensors.size(); ++t) {
+    kernels.load()->sketch(buffer_of(tensors[t]), tensors[t].numel(), keys[t], buffer_of(out),
+                           out.numel());
+  }
+}
+
+struct OnHost {
+  explicit OnHost(const Tensor&) {}
+
+  void min_norm(const Gram& gram, double* scratch, double* weights) const {
+    MinNorm(gram, scratch).solve(weights);
+  }
+
+  void mgda3(const Gram& gram, double tol, double noise, double* scratch, Mgda3Result out) const {
+    Mgda3(gram, tol, noise, scratch, out).solve();
+  }
+};
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_IMPL(torch_mgda, CPU, library) {
+  library.impl("gram", TORCH_BOX(&gram));
+  library.impl("combine", TORCH_BOX(&combine));
+  library.impl("sketch", TORCH_BOX(&sketch));
+  library.impl("min_norm", TORCH_BOX(&min_norm_operator<OnHost>));
+  library.impl("mgda3", TORCH_BOX(&mgda3_operator<OnHost>));
+}
+
+STABLE_TORCH_LIBRARY_IMPL(torch_mgda, CompositeExplicitAutograd, library) {
+  library.impl("select_instructions", TORCH_BOX(&select_instructions));
+}
+
+}  // namespace mgda

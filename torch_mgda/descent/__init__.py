@@ -1,0 +1,1 @@
+"""From the Gram matrix to weights: methods, scalings, rescaling and the report."""

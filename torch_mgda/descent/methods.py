@@ -1,0 +1,108 @@
+"""The methods: each turns a family of gradients into weights."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from .family import Family
+
+Method = str | Callable[[Tensor], Any]
+
+METHODS = ("min_norm", "mgda2", "mgda3", "sum")
+DEFAULT_TOL = 1e-6
+# A direct method's result is used only if it stands this far above the rounding noise.
+MARGIN = 100
+
+
+class Solution(NamedTuple):
+    weights: Tensor
+    """Of the unscaled gradients."""
+    vanishes: bool = False
+    """The combination is zero but for rounding."""
+    fallback: bool = False
+    """The exact solver stood in for MGDA-II or MGDA-III."""
+
+
+def check_method(method: Method, tol: float) -> None:
+    if isinstance(method, type):
+        raise TypeError(f"method is a class; pass an instance, {method.__name__}().")
+    if not callable(method) and method not in METHODS:
+        raise ValueError(
+            f"Unknown method {method!r}. Use one of {METHODS}, or a callable from the Gram matrix "
+            "to weights."
+        )
+    if not 0 <= tol < 1:
+        raise ValueError(f"tol must be at least 0 and below 1, not {tol}.")
+
+
+def solve(family: Family, scales: Tensor, method: Method, tol: float) -> Solution:
+    """Applies `method` to the gradients divided by `scales`."""
+    if method == "sum":
+        return Solution(torch.ones_like(scales))
+    scaled = family.divided(scales)
+    if callable(method):
+        weights = _call(method, scaled.gram())
+        noise = family.noise**0.5 * float(weights.abs() @ scaled.norms)
+        return Solution(weights / scales, vanishes=scaled.length(weights) <= noise)
+    # Stationarity does not depend on the scales or the method, so one test decides for them all.
+    if family.stationarity == 0:
+        return Solution(_cancelling_weights(family, scaled) / scales, vanishes=True)
+    if method != "min_norm":
+        balanced = scaled.balanced()
+        direct = _mgda2(balanced) if method == "mgda2" else _mgda3(balanced, tol)
+        if direct is not None and _descends_all(balanced, direct, tol):
+            return Solution(direct / scales)
+    all_unit = bool((scaled.norms == 1).all())
+    weights = family.unit_weights if all_unit else min_norm_weights(scaled)
+    return Solution(weights / scales, fallback=method != "min_norm")
+
+
+def min_norm_weights(family: Family) -> Tensor:
+    return kernels.min_norm(family.balanced().matrix(), family.factored)
+
+
+def _cancelling_weights(family: Family, scaled: Family) -> Tensor:
+    weights = family.unit_weights / scaled.norms.masked_fill(scaled.norms == 0, 1)
+    return weights / weights.sum()
+
+
+def _mgda2(family: Family) -> Tensor | None:
+    """The combination, with weights that sum to one, whose derivatives are all equal.
+
+    This is what the Gram-Schmidt process of RR-7922 arrives at, in any order. Solving for it
+    directly avoids the division by zero in that report's equation (10).
+    """
+    if family.factored:  # more gradients than dimensions
+        return None
+    values, vectors = torch.linalg.eigh(family.unit)
+    if values[0] <= max(MARGIN * family.noise, 1e-10):
+        return None
+    weights = vectors @ (family.norms.reciprocal() @ vectors / values) / family.norms
+    return weights / weights.sum()
+
+
+def _mgda3(family: Family, tol: float) -> Tensor:
+    return kernels.mgda3(family.matrix(), family.factored, tol, family.noise)[3]
+
+
+def _descends_all(family: Family, weights: Tensor, tol: float) -> bool:
+    coefficients = weights * family.norms
+    products = family.against_units(coefficients)
+    square = coefficients @ products
+    above_noise = square > MARGIN * family.noise * coefficients.abs().sum() ** 2
+    return bool(above_noise & ((family.norms * products).min() >= (1 - tol - 1e-9) * square))
+
+
+def _call(method: Callable[[Tensor], Any], gram: Tensor) -> Tensor:
+    weights = torch.as_tensor(method(gram), dtype=gram.dtype, device=gram.device).detach()
+    if weights.shape != gram.shape[:1]:
+        raise ValueError(
+            f"The method returned weights of shape {tuple(weights.shape)}; for this Gram matrix it "
+            f"must return one a task, of shape ({len(gram)},)."
+        )
+    if not weights.isfinite().all():
+        raise ValueError(f"The method returned weights that are not finite: {weights.tolist()}.")
+    return weights

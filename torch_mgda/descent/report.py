@@ -1,0 +1,101 @@
+"""What a backward pass found."""
+
+import dataclasses
+import math
+from functools import cached_property
+
+from torch import Tensor
+
+from .family import Family
+from .methods import min_norm_weights
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """The tasks' gradients on the shared parameters (or at the features), and their weights.
+
+    Tensors are float64, on the CPU, in the order of `tasks`. Derived values are computed when
+    first read. Tasks with a zero gradient do not count towards `min_norm` and `stationarity`.
+    """
+
+    tasks: tuple[str, ...]
+    weights: Tensor
+    """The coefficients of the tasks' raw gradients in the update."""
+    gram: Tensor
+    _noise: float
+    fallback: bool = False
+    """The exact solver stood in for MGDA-II or MGDA-III, whose result was not reliable."""
+    approximate: bool = False
+    """The Gram matrix is that of sketches."""
+    non_finite: tuple[str, ...] = ()
+    """The tasks with a NaN or infinite gradient. If there are any, the weights are NaN."""
+
+    @cached_property
+    def _family(self) -> Family:
+        return Family.from_gram(self.gram, self._noise)
+
+    @cached_property
+    def _nonzero(self) -> Family:
+        kept = self.norms != 0
+        return Family.from_gram(self.gram[kept][:, kept], self._noise)
+
+    @property
+    def norms(self) -> Tensor:
+        return self._family.norms
+
+    @property
+    def cosines(self) -> Tensor:
+        """Between each pair of gradients; 0 beside a zero gradient."""
+        return self._family.unit.clamp(-1, 1)
+
+    @property
+    def derivatives(self) -> Tensor:
+        """Each gradient's inner product with the update. Positive means that its loss falls."""
+        return self.gram @ self.weights
+
+    @property
+    def update_norm(self) -> float:
+        return self._family.length(self.weights)
+
+    @property
+    def shares(self) -> Tensor:
+        """Each task's part of the update: |weight| times norm, as a fraction of their sum."""
+        parts = self.weights.abs() * self.norms
+        return parts / parts.sum() if parts.any() else parts
+
+    @property
+    def worst_cosine(self) -> float:
+        """The lowest cosine between two nonzero gradients; 1 if there is no such pair."""
+        return float(self._nonzero.unit.clamp(-1, 1).min()) if self.norms.any() else 1.0
+
+    @cached_property
+    def stationarity(self) -> float:
+        """`min_norm` for unit gradients: 0 at a Pareto-stationary point, 1 when all tasks agree."""
+        if self.non_finite:
+            return math.nan
+        return self._nonzero.stationarity if self.norms.any() else 0.0
+
+    @cached_property
+    def min_norm(self) -> float:
+        """The least norm in the convex hull of the raw gradients."""
+        if not self.stationarity > 0:
+            return self.stationarity
+        return self._nonzero.length(min_norm_weights(self._nonzero))
+
+    def __repr__(self) -> str:
+        width = max(4, *map(len, self.tasks))
+        titles = ("weight", "norm", "derivative", "worst cosine")
+        columns = (self.weights, self.norms, self.derivatives, self.cosines.amin(1))
+        lines = ["task".ljust(width) + "".join(f"{title:>14}" for title in titles)]
+        for task, *values in zip(self.tasks, *(column.tolist() for column in columns)):
+            lines.append(task.ljust(width) + "".join(f"{value:>14.4g}" for value in values))
+        lines.append(f"stationarity {self.stationarity:.4g}, min norm {self.min_norm:.4g}")
+        if self.approximate:
+            lines.append("approximate: measured on sketches of the gradients")
+        if self.fallback:
+            lines.append(
+                "fallback: the gradients are (nearly) dependent; the exact solver was used"
+            )
+        if self.non_finite:
+            lines.append(f"not finite: {', '.join(self.non_finite)}")
+        return "\n".join(lines)

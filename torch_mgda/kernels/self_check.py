@@ -1,0 +1,47 @@
+"""Compares the native operators on a device with the twins on the CPU, on a small input."""
+
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from . import native, twins
+
+DTYPES = (torch.float64, torch.float32, torch.bfloat16, torch.float16)
+TASKS = 6
+
+
+def _results(operators: ModuleType, device: torch.device) -> dict[str, Tensor]:
+    generator = torch.Generator().manual_seed(0)  # the user's random state stays as it is
+
+    def random(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").to(device)
+
+    columns = [
+        {task: random(length).to(dtype) for task in range(TASKS) if task != missing}
+        for missing, (length, dtype) in enumerate(zip((7, 5000, 300, 33), DTYPES))
+    ]
+    sketch, vectors = torch.zeros_like(random(100)), random(TASKS, 4) + 1
+    operators.sketch(sketch, [column[5] for column in columns], [0, 1, 2, 3])
+    combined = operators.combine(columns, [1.0, -0.5, 0.0, 2.0, 0.25, 1.0])
+    return {
+        "gram": operators.gram(columns, TASKS, True),
+        "sketch": sketch,
+        "min_norm": operators.min_norm(vectors @ vectors.T, False),
+        "mgda3": operators.mgda3(vectors, True, 1e-6, 1e-14)[3],
+        **{f"combine of {result.dtype}": result for result in combined},
+    }
+
+
+def find_fault(device: torch.device) -> str | None:
+    """What is wrong with the native operators on this device, if anything."""
+    expected = _results(twins, torch.device("cpu"))
+    try:
+        actual = {name: result.cpu() for name, result in _results(native, device).items()}
+    except RuntimeError as error:
+        return f"its self-check failed to run ({error})"
+    for name, wanted in expected.items():
+        tolerance = max(2 * torch.finfo(wanted.dtype).eps, 1e-9)
+        if name not in actual or not actual[name].allclose(wanted, tolerance, tolerance):
+            return f"its self-check got a wrong {name}"
+    return None
