@@ -36,7 +36,7 @@ def min_norm(gram: Any) -> Tensor:
     >>> min_norm([[1.0, 0.0], [0.0, 3.0]]).round(decimals=6).tolist()
     [0.75, 0.25]
     """
-    matrix = gram if isinstance(gram, Tensor) and not gram.requires_grad else as_tensor(gram)
+    matrix = as_tensor(gram)
     if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
         raise ValueError(
             f"A Gram matrix is square and not empty, but this one has shape {tuple(matrix.shape)}. "

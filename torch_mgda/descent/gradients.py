@@ -16,16 +16,18 @@ FORMS = "Pass an (m, n) tensor or array, or one sequence of tensors for each tas
 
 def as_tensor(values: Any) -> Tensor:
     """Keeps a floating dtype; plain numbers and integers become float64."""
-    if isinstance(values, Sequence) and any(isinstance(value, Tensor) for value in values):
-        values = torch.stack([torch.as_tensor(value) for value in values])
-    tensor = values.detach() if isinstance(values, Tensor) else torch.tensor(np.array(values))
+    if isinstance(values, Tensor):
+        tensor = values.detach() if values.requires_grad else values
+    elif isinstance(values, Sequence) and any(isinstance(value, Tensor) for value in values):
+        tensor = torch.stack([as_tensor(value) for value in values])
+    else:
+        tensor = torch.tensor(np.array(values))
     return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 
 def _is_pieces(row: Any) -> bool:
-    return isinstance(row, Sequence) and not any(
-        np.isscalar(piece) or isinstance(piece, Sequence) for piece in row
-    )
+    kinds = (Tensor, np.ndarray, type(None))
+    return isinstance(row, Sequence) and all(isinstance(piece, kinds) for piece in row)
 
 
 class Gradients:
@@ -50,8 +52,8 @@ class Gradients:
         ]
         self.columns: list[Column] = [column for column in self._slots if column]
         for column in self.columns:
-            if len(shapes := {tuple(piece.shape) for piece in column.values()}) > 1:
-                raise ValueError(f"The tasks' gradients differ in shape: {sorted(shapes)}. {FORMS}")
+            if len(shapes := {piece.shape for piece in column.values()}) > 1:
+                raise ValueError(f"The tasks' gradients differ in shape: {sorted(map(tuple, shapes))}. {FORMS}")
         self.width = sum(first(column).numel() for column in self.columns)
         if self.width == 0:
             raise ValueError(f"The gradients are empty. {FORMS}")

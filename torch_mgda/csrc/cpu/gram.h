@@ -14,6 +14,7 @@ constexpr int kPanel = 40 / kTile * kTile;  // gradients packed at a time
 constexpr int kSliceBytes = 1024;
 constexpr int kSliceVectors = kSliceBytes / kVectorBytes;
 constexpr int kCacheLine = 64;
+constexpr int kMaxLines = 2 * kPanel * kSliceBytes / kCacheLine;  // no element is wider than Real
 
 template <typename Real>
 class PanelProduct {
@@ -101,35 +102,44 @@ class PanelProduct {
   void multiply() {
     int tiles = 0;
     for_each_tile([&](int, int, Vector*) { ++tiles; });
+    // The requests are spread evenly over the tiles' steps; the last one fills the gaps.
     const int per_step = (upcoming_count_ - 1) / (tiles * kSliceVectors) + 1;
-    const uintptr_t* line = upcoming_;
-    const uintptr_t* const end = upcoming_ + upcoming_count_;
-    const auto prefetch = [&] {
-      for (int n = 0; n < per_step && line < end; ++n) {
-        __builtin_prefetch(reinterpret_cast<const void*>(*line++), 0, 2);
-      }
-    };
+    const int per_tile = per_step * kSliceVectors;
+    for (int n = 0; n < per_tile; ++n) upcoming_[upcoming_count_ + n] = upcoming_[upcoming_count_ - 1];
+    int done = 0;
     for_each_tile([&](int left, int right, Vector* tile) {
-      const Vector* x = packed_ + left * kSliceVectors;
-      const Vector* y = packed_ + right * kSliceVectors;
-      left == right ? multiply_tile<true>(x, y, tile, prefetch)
-                    : multiply_tile<false>(x, y, tile, prefetch);
+      const auto kernel = left == right ? multiply_tile<true> : multiply_tile<false>;
+      kernel(packed_ + left * kSliceVectors, packed_ + right * kSliceVectors, tile, upcoming_ + done,
+             done < upcoming_count_ ? per_step : 0);
+      done = done < upcoming_count_ ? done + per_tile : done;
     });
     upcoming_count_ = 0;
   }
 
-  template <bool kDiagonal, typename Prefetch>
-  static inline __attribute__((always_inline)) void multiply_tile(const Vector* x, const Vector* y,
-                                                                  Vector* tile, Prefetch prefetch) {
+  // Without this the compiler reads an operand from memory at each of its uses.
+  static Vector in_register(Vector vector) {
+#ifdef __x86_64__
+    asm("" : "+v"(vector));
+#endif
+    return vector;
+  }
+
+  template <bool kDiagonal>
+  __attribute__((noinline)) static void multiply_tile(const Vector* x, const Vector* y, Vector* tile,
+                                                      const uintptr_t* lines, int per_step) {
     Vector sums[kTile * kTile] = {};
+#pragma GCC unroll 1
     for (int v = 0; v < kSliceVectors; ++v) {
-      prefetch();
+#pragma GCC unroll 1
+      for (int n = 0; n < per_step; ++n) __builtin_prefetch(reinterpret_cast<const void*>(*lines++), 0, 2);
+      Vector ys[kTile];
+#pragma GCC unroll 8
+      for (int j = 0; j < kTile; ++j) ys[j] = in_register(y[j * kSliceVectors + v]);
 #pragma GCC unroll 8
       for (int i = 0; i < kTile; ++i) {
+        const Vector operand = kDiagonal ? ys[i] : in_register(x[i * kSliceVectors + v]);
 #pragma GCC unroll 8
-        for (int j = kDiagonal ? i : 0; j < kTile; ++j) {
-          sums[i * kTile + j] += x[i * kSliceVectors + v] * y[j * kSliceVectors + v];
-        }
+        for (int j = kDiagonal ? i : 0; j < kTile; ++j) sums[i * kTile + j] += operand * ys[j];
       }
     }
 #pragma GCC unroll 64
@@ -165,7 +175,7 @@ class PanelProduct {
   Vector* const sums_;
   int64_t source_[2 * kPanel];  // the block's row in each packed row; -1 for padding
   int rows_ = 0, left_end_, right_begin_, right_end_;
-  uintptr_t upcoming_[2 * kPanel * 2 * kSliceBytes / kCacheLine];
+  uintptr_t upcoming_[2 * kMaxLines + kSliceVectors];  // the next slices' cache lines, and padding
   int upcoming_count_ = 0;
 };
 

@@ -2,6 +2,10 @@
 
 #include <torch/csrc/stable/library.h>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include <atomic>
 #include <memory>
 
@@ -101,6 +105,17 @@ Tensor gram(std::vector<Tensor> tensors, std::vector<int64_t> tasks, std::vector
   return result;
 }
 
+// Faulting fresh memory in by small pages can take longer than reading the gradients.
+void ask_for_huge_pages([[maybe_unused]] const Tensor& tensor) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kHugePage = 2 << 20;
+  const uintptr_t address = reinterpret_cast<uintptr_t>(tensor.data_ptr());
+  const uintptr_t bytes = tensor.numel() * tensor.element_size();
+  const uintptr_t begin = address & ~uintptr_t{4095};
+  if (bytes >= kHugePage) madvise(reinterpret_cast<void*>(begin), address + bytes - begin, MADV_HUGEPAGE);
+#endif
+}
+
 std::vector<Tensor> combine(std::vector<Tensor> tensors, std::vector<int64_t> tasks,
                             std::vector<int64_t> counts, std::vector<double> weights) {
   const auto columns = read_columns(tensors, tasks, counts, weights.size());
@@ -109,6 +124,7 @@ std::vector<Tensor> combine(std::vector<Tensor> tensors, std::vector<int64_t> ta
   for (const Column& column : columns) {
     results.push_back(column.new_result());
     buffers.push_back(buffer_of(results.back()));
+    ask_for_huge_pages(results.back());
   }
   const auto parts = partition(columns, 128);
   for_each_part(parts, [&](size_t p) {
