@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .balance import Balance
-from .graph import Graph, union
+from .graph import Graph, members, overlap, union
 from .jacobian import Jacobian
 from .passes import Gradients, Passes
+from .pool import Pool
 from .tasks import Tasks
 
 
@@ -19,12 +20,7 @@ class Store:
 
     pending: Jacobian | None = None
     """The micro-batches of `accumulate=True`."""
-    spent: list[list[Tensor]] = dataclasses.field(default_factory=list)
-    """The last step's gradients on the CPU, by task.
-
-    Freed all at once, their memory would go back to the system, and faulting it in again can cost
-    more than the passes do. Freed one task at a time, each is reused by the pass that follows.
-    """
+    pool: Pool = dataclasses.field(default_factory=Pool)
 
 
 class ExactPasses(Passes):
@@ -40,6 +36,11 @@ class ExactPasses(Passes):
         super().__init__(tasks, graph, balance)
         self.store, self.accumulate, self.batched = store, accumulate, batched
         self._stored = set(store.pending.columns if store.pending else ())
+        # Later micro-batches' gradients are added to the first one's, and need no room.
+        common = () if store.pending else members(overlap(graph.reach.values()))
+        self._pooled = {p for bit in common if (p := self.position(bit)) is not None}
+        if accumulate or graph.hides_heads():
+            self._pooled = set()
 
     def inputs(self) -> list[Tensor]:
         leaves = self.tensors(union(self.graph.reach.values()))
@@ -50,11 +51,11 @@ class ExactPasses(Passes):
         return self.with_idle_parameters(leaves)
 
     def task_gradients(self, task: int, scale: Tensor, last: bool) -> Gradients:
-        if self.store.spent:
-            self.store.spent.pop()
         gradients = super().task_gradients(task, scale, last)
         if task == next(iter(self.graph.roots)):
             self._check_room(gradients)
+        for position in self._pooled & gradients.keys():
+            gradients[position] = self.store.pool.keep(position, gradients[position])
         return gradients
 
     def gather(self, scale: Tensor) -> Jacobian:
@@ -80,10 +81,7 @@ class ExactPasses(Passes):
             self.store.pending = jacobian
             return self.finish({})
         gradients = self.balance.resolve(jacobian)
-        if self.balance.params[0].is_cpu and not self.batched:
-            columns = [jacobian.columns.get(position, {}) for position in self.balance.shared]
-            rows = reversed(jacobian.tasks.values())
-            self.store.spent = [[c[row] for c in columns if row in c] for row in rows]
+        self.store.pool.reclaim(self.balance.shared)
         return self.finish(gradients)
 
     def _check_room(self, first: Gradients) -> None:
