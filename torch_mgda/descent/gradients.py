@@ -53,7 +53,9 @@ class Gradients:
         self.columns: list[Column] = [column for column in self._slots if column]
         for column in self.columns:
             if len(shapes := {piece.shape for piece in column.values()}) > 1:
-                raise ValueError(f"The tasks' gradients differ in shape: {sorted(map(tuple, shapes))}. {FORMS}")
+                raise ValueError(
+                    f"The tasks' gradients differ in shape: {sorted(map(tuple, shapes))}. {FORMS}"
+                )
         self.width = sum(first(column).numel() for column in self.columns)
         if self.width == 0:
             raise ValueError(f"The gradients are empty. {FORMS}")

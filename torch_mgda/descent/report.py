@@ -3,11 +3,16 @@
 import dataclasses
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from ..extras import needs_extra
 from .family import Family
 from .methods import min_norm_weights
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -81,6 +86,18 @@ class Report:
         if not self.stationarity > 0:
             return self.stationarity
         return self._nonzero.length(min_norm_weights(self._nonzero))
+
+    def plot(self) -> "Figure":
+        """A matplotlib heat map of the cosines: red where tasks conflict."""
+        with needs_extra("demo"):
+            from matplotlib.figure import Figure
+        side = 3.5 + 0.14 * len(self.tasks)
+        figure = Figure(figsize=(side + 1, side), layout="constrained")
+        axes = figure.subplots()
+        figure.colorbar(axes.imshow(self.cosines, cmap="RdBu", vmin=-1, vmax=1), label="cosine")
+        axes.set_xticks(range(len(self.tasks)), self.tasks, rotation=90, fontsize=8)
+        axes.set_yticks(range(len(self.tasks)), self.tasks, fontsize=8)
+        return figure
 
     def __repr__(self) -> str:
         width = max(4, *map(len, self.tasks))

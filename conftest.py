@@ -1,0 +1,58 @@
+"""Fixtures for tests/ and for the docstrings' examples."""
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from torch_mgda import backend
+from torch_mgda.kernels import backends, native
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+torch.set_num_threads(1)  # the tests themselves run in parallel
+torch.backends.cudnn.allow_tf32 = False
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    """Runs the test on each device of this machine, as the default device."""
+    if request.param == "cpu":
+        yield torch.device("cpu")
+    else:
+        with torch.device(request.param) as default:
+            yield default
+
+
+def _serve_by(name, device, monkeypatch):
+    monkeypatch.setenv(backends.SETTING, name)
+    backends.choose.cache_clear()
+    try:
+        if device.type == "cpu" and backend() != name and name != "avx512":
+            pytest.skip(f"this machine has no {name}")
+        yield name
+    finally:
+        monkeypatch.undo()
+        backends.choose.cache_clear()
+
+
+@pytest.fixture(params=[*native.INSTRUCTION_SETS, "torch"])
+def each_backend(request, device, monkeypatch):
+    yield from _serve_by(request.param, device, monkeypatch)
+
+
+@pytest.fixture(params=["avx512", "torch"], ids=["native", "twin"])
+def native_and_twin(request, device, monkeypatch):
+    yield from _serve_by(request.param, device, monkeypatch)

@@ -1,0 +1,90 @@
+"""If one of these fails, a private PyTorch interface in torch_mgda/internals.py has changed.
+
+The DDP node and donated buffers need more set-up: tests/stacks/ fails if those change.
+"""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.distributed.fsdp import FlatParameter
+from torch.nn.parallel.distributed import _DDPSink
+from torch.utils.checkpoint import checkpoint
+
+from torch_mgda import internals
+from torch_mgda.extras import needs_extra
+
+
+@pytest.fixture
+def x():
+    return torch.ones(2, requires_grad=True)
+
+
+def test_names(x):
+    filled = torch.zeros(4)
+    filled[:2] = x
+    assert {
+        internals.kind(y.grad_fn) for y in (torch.stack([x]), torch.cat([x]), filled)
+    } == internals.JOINS
+    assert (
+        internals.kind(checkpoint(torch.sin, x, use_reentrant=True).grad_fn)
+        == internals.REENTRANT_CHECKPOINT
+    )
+    compiled = torch.compile(lambda x: x.sin(), backend="aot_eager")(x).grad_fn
+    assert internals.kind(compiled) == internals.COMPILED
+    assert internals.donates_buffers(compiled) is False
+    assert _DDPSink._backward_cls.__name__ == internals.DDP_SINK
+    assert FlatParameter.__name__ == internals.FSDP1_PARAMETER
+
+
+@pytest.mark.parametrize("retain", [False, True])
+def test_the_running_backward_pass(x, retain):
+    used, unused, seen = x.sin(), x.cos(), []
+    total = used.sum()
+    will_run = map(internals.backward_will_run, (used.grad_fn, unused.grad_fn))
+    total.register_hook(lambda _: seen.extend([internals.backward_keeps_graph(), *will_run]))
+    total.backward(retain_graph=retain)
+    assert seen == [retain, True, False]
+
+
+def test_hooks_suspended(x):
+    x.register_hook(lambda gradient: 5 * gradient)
+    with internals.hooks_suspended([x]):
+        assert torch.autograd.grad(x.sum(), x)[0].tolist() == [1, 1]
+    assert torch.autograd.grad(x.sum(), x)[0].tolist() == [5, 5]
+
+
+def test_saved_tensors(x):
+    y = x.sin()
+    internals.hand_out_copies(y.grad_fn)
+    assert y.grad_fn._saved_self.data_ptr() != x.data_ptr()
+    y = x.sin()
+    internals.free_saved_tensors(y.grad_fn)
+    with pytest.raises(RuntimeError, match="second time"):
+        y.sum().backward()
+
+
+def test_optimizer_hooks(x):
+    class Unwrapped(torch.optim.SGD):
+        @internals.fires_own_hooks
+        def step(self):
+            return internals.optimizer_hooks(self, "step_pre")
+
+    optimizer = Unwrapped([x])
+    optimizer.register_step_pre_hook(pytest.fail)
+    assert optimizer.step() == [pytest.fail]
+
+
+def test_importing_the_package_brings_no_extra_and_no_compiler():
+    heavy = {"scipy", "lightning", "matplotlib", "torchjd", "torch._dynamo"}
+    code = f"import sys, torch_mgda; assert not sys.modules.keys() & {heavy}"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_missing_extra_is_named():
+    with (
+        pytest.raises(ModuleNotFoundError, match=r"absent_module.*\[pareto\]"),
+        needs_extra("pareto"),
+    ):
+        import absent_module  # noqa: F401
