@@ -55,7 +55,9 @@ def _read_folder(folder: Path, split: str) -> Images:
 def _read_idx(folder: Path, split: str, kind: str) -> Tensor:
     paths = sorted(path for path in folder.rglob(f"{split}-{kind}?idx*") if path.is_file())
     if not paths:
-        raise FileNotFoundError(f"No {split}-{kind}-idx*-ubyte file, zipped or not, is in {folder}.")
+        raise FileNotFoundError(
+            f"No {split}-{kind}-idx*-ubyte file, zipped or not, is in {folder}."
+        )
     raw = paths[0].read_bytes()
     try:
         raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw

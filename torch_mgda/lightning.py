@@ -108,7 +108,7 @@ class ParetoStationarityLogger(_ReportCallback):
     Args:
         prog_bar: show the stationarity in the progress bar.
         heat_map: after each epoch, send `mgda/cosines` to the loggers that take figures.
-        warn_after: warn once if one task holds 95% of the update for this many steps; None not to.
+        warn_after: warn once if one task holds 95% of the weight for this many steps; None not to.
         batches, losses: after each epoch, log `mgda/averaged/stationarity` and
             `mgda/averaged/min_norm`, measured over `batches` with `losses(module, batch)`.
         optimizer_index: which of the trainer's optimizers; by default, the first MGDAOptimizer.

@@ -19,7 +19,10 @@ def _solver_row(tasks: int) -> list[object]:
     torch.manual_seed(0)
     row: list[object] = [tasks]
     for spread in (0, 2):  # equal norms, as after normalize="l2", and a factor of 100
-        rows = torch.randn(20, tasks, 1000, dtype=torch.float64) * torch.logspace(0, spread, tasks)[:, None]
+        rows = (
+            torch.randn(20, tasks, 1000, dtype=torch.float64)
+            * torch.logspace(0, spread, tasks)[:, None]
+        )
         grams = list(rows @ rows.mT)
         ours, theirs = (
             seconds(lambda solve=solve, grams=grams: list(map(solve, grams)), 0.5) / len(grams)
@@ -59,7 +62,14 @@ def _kernel_row(tasks: int) -> list[object]:
 
 
 def kernels() -> None:
-    header = ["tasks", "one read, ms", "ours, ms", "TorchJD, ms", "times faster", "ours / two reads"]
+    header = [
+        "tasks",
+        "one read, ms",
+        "ours, ms",
+        "TorchJD, ms",
+        "times faster",
+        "ours / two reads",
+    ]
     rows = (isolated(_kernel_row, tasks) for tasks in (2, 8, 40))
     print_table("Gram, solve and combine, on gradients of ResNet-18's shapes", header, rows)
 
@@ -77,4 +87,6 @@ def _sketch_error() -> float:
 
 
 def sketch() -> None:
-    print(f"\nResNet-18, 40 tasks, sketch=2**18: largest cosine error {isolated(_sketch_error):.4f}")
+    print(
+        f"\nResNet-18, 40 tasks, sketch=2**18: largest cosine error {isolated(_sketch_error):.4f}"
+    )

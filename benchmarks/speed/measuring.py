@@ -53,7 +53,9 @@ def cost(workload: Workload, contender: Contender, warm_up: int = 2) -> Cost:
 
 def compare(workload: Workload, contenders: dict[str, Contender], rounds: int) -> dict[str, Cost]:
     """The contenders take turns. Each keeps its best time and its median peak."""
-    runs = [{name: isolated(cost, workload, c) for name, c in contenders.items()} for _ in range(rounds)]
+    runs = [
+        {name: isolated(cost, workload, c) for name, c in contenders.items()} for _ in range(rounds)
+    ]
     return {
         name: min(run[name] for run in runs)._replace(
             peak_bytes=statistics.median_high(run[name].peak_bytes for run in runs)

@@ -37,7 +37,13 @@ def _step_row(workload: Workload, rounds: int) -> list[object]:
 
 
 def steps(rounds: int) -> None:
-    header = ["workload, tasks", "bare passes, ms", "exact / bare", "sketch / bare", "TorchJD / bare"]
+    header = [
+        "workload, tasks",
+        "bare passes, ms",
+        "exact / bare",
+        "sketch / bare",
+        "TorchJD / bare",
+    ]
     header += ["features / sum", "exact, J", "sketch, J", "TorchJD, J", "TorchJD's fastest setting"]
     rows = [_step_row(workload, rounds) for workload in WORKLOADS]
     print_table("Steps. J: peak memory above the plain sum's, in Jacobians", header, rows)
@@ -48,7 +54,10 @@ def _growth_rows(results: dict[str, dict[str, Cost]]) -> Iterator[list[object]]:
         yield [
             name,
             *(f"{1e3 * cost.seconds:.0f}" for cost in costs.values()),
-            *(f"{jacobians(costs, n) * costs[n].jacobian_bytes / 2**20:.0f}" for n in list(OURS)[2:]),
+            *(
+                f"{jacobians(costs, n) * costs[n].jacobian_bytes / 2**20:.0f}"
+                for n in list(OURS)[2:]
+            ),
         ]
 
 
@@ -57,7 +66,11 @@ def growth(rounds: int, plot: Path) -> None:
     by_depth = [Workload(f"{d} x 1024, 10 tasks", partial(mlp, depth=d), 10) for d in (4, 40)]
     by_tasks = [Workload(f"4 x 512, {m} tasks", partial(mlp, width=512), m) for m in counts]
     results = {workload.name: compare(workload, OURS, rounds) for workload in by_depth + by_tasks}
-    header = ["MLP", *(f"{name}, ms" for name in OURS), *(f"{name}, MiB" for name in list(OURS)[2:])]
+    header = [
+        "MLP",
+        *(f"{name}, ms" for name in OURS),
+        *(f"{name}, MiB" for name in list(OURS)[2:]),
+    ]
     print_table("Growth. MiB: peak memory above the plain sum's", header, _growth_rows(results))
 
     figure = Figure(figsize=(9, 3.4), layout="constrained")

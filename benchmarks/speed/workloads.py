@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Callable
 
 import torch
-from multimnist_model import FEATURES, lenet_trunk
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torchvision.models import resnet18
+
+from multimnist_model import FEATURES, lenet_trunk
 
 
 class Network(nn.Module):
@@ -43,7 +44,9 @@ def resnet(tasks: int) -> Network:
 def transformer(tasks: int) -> Network:
     layer = nn.TransformerEncoderLayer(256, 4, 1024, dropout=0.0, batch_first=True)
     encoder = nn.TransformerEncoder(layer, 4)
-    trunk = nn.Sequential(nn.Embedding(1000, 256), encoder, nn.AdaptiveAvgPool2d((1, 256)), nn.Flatten())
+    trunk = nn.Sequential(
+        nn.Embedding(1000, 256), encoder, nn.AdaptiveAvgPool2d((1, 256)), nn.Flatten()
+    )
     return Network(trunk, 256, torch.randint(1000, (16, 32)), tasks)
 
 

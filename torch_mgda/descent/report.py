@@ -28,6 +28,7 @@ class Report:
     """The coefficients of the tasks' raw gradients in the update."""
     gram: Tensor
     _noise: float
+    _scales: Tensor | None = None
     fallback: bool = False
     """The exact solver stood in for MGDA-II or MGDA-III, whose result was not reliable."""
     approximate: bool = False
@@ -64,8 +65,11 @@ class Report:
 
     @property
     def shares(self) -> Tensor:
-        """Each task's part of the update: |weight| times norm, as a fraction of their sum."""
-        parts = self.weights.abs() * self.norms
+        """The sizes of the method's weights for the scaled gradients, as fractions of their sum.
+
+        The plain sum has no such weights: there, each gradient counts by its norm.
+        """
+        parts = self.weights.abs() * (self.norms if self._scales is None else self._scales)
         return parts / parts.sum() if parts.any() else parts
 
     @property
@@ -94,7 +98,9 @@ class Report:
         side = 3.5 + 0.14 * len(self.tasks)
         figure = Figure(figsize=(side + 1, side), layout="constrained")
         axes = figure.subplots()
-        figure.colorbar(axes.imshow(self.cosines, cmap="RdBu", vmin=-1, vmax=1), label="cosine")
+        figure.colorbar(
+            axes.imshow(self.cosines.numpy(), cmap="RdBu", vmin=-1, vmax=1), label="cosine"
+        )
         axes.set_xticks(range(len(self.tasks)), self.tasks, rotation=90, fontsize=8)
         axes.set_yticks(range(len(self.tasks)), self.tasks, fontsize=8)
         return figure

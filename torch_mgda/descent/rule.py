@@ -50,7 +50,7 @@ class Rule:
                 weights[active] = found * self._factor(family, found, scales[active])
         if self.scaling.name == "decrease":
             self.previous_losses |= {t: loss for t, loss in now.items() if math.isfinite(loss)}
-        return Report(tasks, weights, gram, noise, fallback)
+        return Report(tasks, weights, gram, noise, scales, fallback)
 
     def _factor(self, family: Family, weights: Tensor, scales: Tensor) -> float:
         if self.rescale == "median":

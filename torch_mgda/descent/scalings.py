@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 Normalize = str | Sequence[float] | Mapping[Any, float] | Tensor

@@ -32,7 +32,7 @@ inline Buffer buffer_of(const Tensor& tensor) {
 inline double* doubles(const Tensor& tensor) { return static_cast<double*>(tensor.data_ptr()); }
 
 inline Tensor zeros_near(const Tensor& like, const std::vector<int64_t>& shape,
-                        ScalarType dtype = ScalarType::Double) {
+                         ScalarType dtype = ScalarType::Double) {
   return torch::stable::new_zeros(like, shape, dtype);
 }
 

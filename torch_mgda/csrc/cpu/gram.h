@@ -105,12 +105,13 @@ class PanelProduct {
     // The requests are spread evenly over the tiles' steps; the last one fills the gaps.
     const int per_step = (upcoming_count_ - 1) / (tiles * kSliceVectors) + 1;
     const int per_tile = per_step * kSliceVectors;
-    for (int n = 0; n < per_tile; ++n) upcoming_[upcoming_count_ + n] = upcoming_[upcoming_count_ - 1];
+    for (int n = 0; n < per_tile; ++n)
+      upcoming_[upcoming_count_ + n] = upcoming_[upcoming_count_ - 1];
     int done = 0;
     for_each_tile([&](int left, int right, Vector* tile) {
       const auto kernel = left == right ? multiply_tile<true> : multiply_tile<false>;
-      kernel(packed_ + left * kSliceVectors, packed_ + right * kSliceVectors, tile, upcoming_ + done,
-             done < upcoming_count_ ? per_step : 0);
+      kernel(packed_ + left * kSliceVectors, packed_ + right * kSliceVectors, tile,
+             upcoming_ + done, done < upcoming_count_ ? per_step : 0);
       done = done < upcoming_count_ ? done + per_tile : done;
     });
     upcoming_count_ = 0;
@@ -125,13 +126,15 @@ class PanelProduct {
   }
 
   template <bool kDiagonal>
-  __attribute__((noinline)) static void multiply_tile(const Vector* x, const Vector* y, Vector* tile,
-                                                      const uintptr_t* lines, int per_step) {
+  __attribute__((noinline)) static void multiply_tile(const Vector* x, const Vector* y,
+                                                      Vector* tile, const uintptr_t* lines,
+                                                      int per_step) {
     Vector sums[kTile * kTile] = {};
 #pragma GCC unroll 1
     for (int v = 0; v < kSliceVectors; ++v) {
 #pragma GCC unroll 1
-      for (int n = 0; n < per_step; ++n) __builtin_prefetch(reinterpret_cast<const void*>(*lines++), 0, 2);
+      for (int n = 0; n < per_step; ++n)
+        __builtin_prefetch(reinterpret_cast<const void*>(*lines++), 0, 2);
       Vector ys[kTile];
 #pragma GCC unroll 8
       for (int j = 0; j < kTile; ++j) ys[j] = in_register(y[j * kSliceVectors + v]);

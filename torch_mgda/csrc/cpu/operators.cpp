@@ -112,7 +112,8 @@ void ask_for_huge_pages([[maybe_unused]] const Tensor& tensor) {
   const uintptr_t address = reinterpret_cast<uintptr_t>(tensor.data_ptr());
   const uintptr_t bytes = tensor.numel() * tensor.element_size();
   const uintptr_t begin = address & ~uintptr_t{4095};
-  if (bytes >= kHugePage) madvise(reinterpret_cast<void*>(begin), address + bytes - begin, MADV_HUGEPAGE);
+  if (bytes >= kHugePage)
+    madvise(reinterpret_cast<void*>(begin), address + bytes - begin, MADV_HUGEPAGE);
 #endif
 }
 

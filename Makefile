@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+NATIVE := $(shell find torch_mgda/csrc -type f)
+CXX_FILES := $(NATIVE) $(wildcard tests/kernels/cuda_on_host/*)
+# Built against the environment's torch, which saves pip from fetching a second one.
+INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
+
+.PHONY: demo test lint format benchmarks packaging
+
+demo: .venv/extra-demo .venv/built
+	$(BIN)/python examples/multimnist.py
+
+test: .venv/extra-dev .venv/built
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: .venv/extra-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
+
+format: .venv/extra-dev
+	$(BIN)/ruff check --fix-only
+	$(BIN)/ruff format
+	$(BIN)/clang-format -i $(CXX_FILES)
+
+benchmarks: .venv/extra-benchmarks .venv/built
+	$(BIN)/python -m benchmarks.speed
+
+packaging: .venv/extra-dev
+	bash .ci/packaging
+
+.venv/ready:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --upgrade pip "setuptools>=77"
+	$(BIN)/python -m pip install --quiet "torch>=2.10" numpy
+	touch $@
+
+.venv/extra-%: pyproject.toml .venv/ready
+	$(INSTALL) --editable ".[$*]"
+	touch $@ .venv/built
+
+.venv/built: setup.py $(NATIVE) | .venv/ready
+	$(INSTALL) --no-deps --editable .
+	touch $@

@@ -1,0 +1,1 @@
+"""Does MGDA, with no option set, match a sum whose weights were searched for?"""

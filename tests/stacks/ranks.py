@@ -1,0 +1,31 @@
+"""Runs checks on two gloo ranks of this machine."""
+
+import datetime
+import json
+import os
+import traceback
+
+import torch
+import torch.distributed as dist
+
+
+def _work(rank, checks, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
+    torch.set_num_threads(1)
+    timeout = datetime.timedelta(seconds=30)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, 2, rank)
+    failures = {}
+    for name, check in checks.items():
+        try:
+            check(rank)
+        except BaseException:
+            failures[name] = traceback.format_exc()
+    (folder / f"{rank}.json").write_text(json.dumps(failures))
+    dist.destroy_process_group()
+
+
+def failures_on_two_ranks(checks, folder):
+    """The processes start once for all checks, as that takes longer than the checks do."""
+    torch.multiprocessing.spawn(_work, (checks, folder), 2)
+    first, second = (json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1))
+    return second | first
