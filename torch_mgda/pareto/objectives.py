@@ -1,0 +1,112 @@
+"""Evaluates the user's objectives and their derivatives, at many points at once if they allow it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import Array, to_array, to_point
+
+Function = Callable[[Tensor], Any]
+
+
+def as_vector(values: Any) -> Tensor:
+    """The objectives' result, with its graph."""
+    if isinstance(values, list | tuple):
+        values = torch.stack([torch.as_tensor(v, dtype=torch.float64) for v in values])
+    vector = torch.atleast_1d(torch.as_tensor(values, dtype=torch.float64))
+    if vector.ndim != 1 or not len(vector):
+        raise ValueError(f"objectives must return a 1-D tensor, not shape {tuple(vector.shape)}.")
+    return vector
+
+
+class Objectives:
+    def __init__(
+        self, function: Function, jac: Function | None = None, batch: bool = False
+    ) -> None:
+        self.function, self.jac = function, jac
+        self.batched = batch and jac is None
+        """Whether `vmap` runs the function, as far as is known."""
+
+    def at(self, x: Tensor) -> Tensor:
+        return as_vector(self.function(x))
+
+    def _rows(self, points: Tensor) -> Tensor:
+        if self.batched:
+            try:
+                return torch.vmap(self.at)(points)
+            except Exception:  # branches on values, say; a real fault will recur below
+                self.batched = False
+        return torch.stack([self.at(point) for point in points])
+
+    @torch.no_grad()
+    def values(self, points: Array) -> Array:
+        """(k, n) to (k, p)."""
+        return to_array(self._rows(torch.from_numpy(points.copy())))
+
+    @torch.enable_grad()
+    def jacobians(self, points: Array, count: int) -> Array:
+        """(k, n) to (k, p, n), where p is `count`."""
+        x = torch.from_numpy(points.copy())
+        if self.jac is not None:
+            jacobians = np.stack([np.atleast_2d(to_array(self.jac(point))) for point in x])
+            if jacobians.shape[1:] != (count, x.shape[1]):
+                raise ValueError(
+                    f"jac returned shape {jacobians.shape[1:]}. It must be {(count, x.shape[1])}: "
+                    "a row for each objective."
+                )
+            return jacobians
+        values = self._rows(x.requires_grad_())
+        if not values.requires_grad:
+            raise ValueError(
+                "Autograd cannot differentiate the objectives. Compute them with torch operations "
+                "(join them with torch.stack, not torch.tensor), or pass jac=."
+            )
+        rows = [
+            torch.autograd.grad(total, x, retain_graph=True, materialize_grads=True)[0]
+            for total in values.sum(0)
+        ]
+        return torch.stack(rows, 1).numpy()
+
+    def hessians(self, point: Array) -> Array:
+        """(n,) to (p, n, n)."""
+
+        def jacobian(x: Tensor) -> Any:
+            return torch.autograd.functional.jacobian(self.at, x, create_graph=True)
+
+        return to_array(torch.autograd.functional.jacobian(jacobian, torch.from_numpy(point)))
+
+
+def reformulate(
+    objectives: Function, x0: Any, radius: float, *, gamma: float = 1.0, penalty: float = 1.0
+) -> Callable[[Tensor], Tensor]:
+    """Positive objectives of one scale, with the same minima within `radius` of `x0`.
+
+    After Désidéri, RR-6953, section 3.1: J becomes exp(gamma (J - J(x0)) / (radius |grad J(x0)|)),
+    so that each is 1 at `x0`, with a gradient of length gamma / radius. Outside the ball, `penalty`
+    times s exp(-1 / s^2) is added, with s = |x - x0|^2 / radius^2 - 1.
+
+    >>> even = reformulate(lambda x: torch.stack([x[0], 1e6 * x[1]]), [0, 0], radius=1)
+    >>> even(torch.tensor([-0.5, -0.5], dtype=torch.float64)).round(decimals=3).tolist()
+    [0.607, 0.607]
+    """
+    if not (radius > 0 and gamma > 0 and penalty >= 0):
+        raise ValueError("radius and gamma must be positive, and penalty not negative.")
+    original, centre = Objectives(objectives), to_point("x0", x0)
+    start = original.values(centre[None])[0]
+    slopes = np.linalg.norm(original.jacobians(centre[None], len(start))[0], axis=1)
+    if not (np.isfinite(start + slopes).all() and slopes.all()):
+        raise ValueError(
+            "At x0, each objective needs a finite value and a finite, nonzero gradient."
+        )
+    origin, offsets, rates = map(torch.from_numpy, (centre, start, gamma / (radius * slopes)))
+
+    def reformulated(x: Tensor) -> Tensor:
+        # Below 0.03, the wall is zero in float64 anyway; the clamp keeps its gradient finite.
+        beyond = ((x - origin).square().sum() / radius**2 - 1).clamp(min=0.03)
+        wall = beyond * torch.exp(-1 / beyond**2)
+        return torch.exp(rates * (original.at(x) - offsets)) + penalty * wall
+
+    return reformulated

@@ -1,0 +1,55 @@
+"""The two samplers of Ramdani's thesis, section 4.5, on a bounded body."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .arrays import Array
+from .body import Body, reach
+
+SHRINK = 0.8
+
+
+def uniform(body: Body, count: int, rng: np.random.Generator) -> Array:
+    """Independent Hit-and-Run chains from the Chebyshev centre."""
+    chains = np.tile(body.ball.centre, (max(count, 20 * body.dimension), 1))
+    return body.walk(chains, 8 + 6 * body.dimension, rng)[:count]
+
+
+def spaced(body: Body, count: int, rng: np.random.Generator) -> Array:
+    """Hit-and-Run with the spacing rule (4.37): no two points are closer than rho.
+
+    A ball of radius rho has the mean volume of a point (4.41); rho shrinks when room runs out.
+    """
+    n = body.dimension
+    log_unit_ball = n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1)
+    rho = math.exp((body.log_volume(12 * n, rng) - math.log(count) - log_unit_ball) / n)
+    pool = np.vstack([body.ball.centre, uniform(body, 3 * count, rng)])
+    tree, chosen = KDTree(pool), [0]
+    while len(chosen) < count:
+        free = KDTree(pool[chosen]).query(pool)[0] >= rho
+        for index in np.flatnonzero(free):
+            if free[index] and len(chosen) < count:
+                chosen.append(index)
+                free[tree.query_ball_point(pool[index], rho)] = False
+        rho *= SHRINK
+    return pool[chosen]
+
+
+def rays(body: Body, count: int, rng: np.random.Generator) -> Array:
+    """Morovati and Pourkarimi's sampler (Algorithm 9): even steps along random rays.
+
+    Each ray's length comes from the ratio test, where the original searches over powers of 3/2.
+    """
+    directions = rng.standard_normal(
+        (max(count // 10, min(count, 2 * body.dimension)), body.dimension)
+    )
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    if body.dimension == 1:
+        directions = np.array([[1.0], [-1.0]])
+    lengths = reach(body.slack(body.ball.centre), directions @ body.rows.T)
+    ends = lengths.cumsum()
+    places = np.linspace(0, ends[-1], count + 1)[1:]
+    ray = np.searchsorted(ends, places)
+    return body.ball.centre + (places - ends[ray] + lengths[ray])[:, None] * directions[ray]

@@ -1,0 +1,201 @@
+"""Descent with the multi-objective Armijo rule, from one start or from many at once."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import Array, to_point
+from .body import reach
+from .directions import CONSTRAINED, UNCONSTRAINED, Directions
+from .hull import Hull
+from .objectives import Function, Objectives
+from .polytope import Polytope
+
+ARMIJO = 0.5
+HALVINGS = 100
+ROUNDING = 64 * np.finfo(np.float64).eps
+
+
+class Status(enum.IntEnum):
+    STATIONARY = 0
+    FLAT = 1
+    RUNNING = 2
+    STUCK = 3
+    UNDEFINED = 4
+
+
+MESSAGES = {
+    Status.STATIONARY: "The point is Pareto-stationary.",
+    Status.FLAT: "The point is Pareto-stationary to within the rounding of the objectives.",
+    Status.RUNNING: "max_iter was reached; the last point is the best. Raise max_iter, or tol.",
+    Status.STUCK: "No step lowers every objective. Check that they are smooth, and jac if given.",
+    Status.UNDEFINED: "No direction was found: a gradient is not finite, or is badly scaled.",
+}
+
+
+class Search:
+    """Descends from each row of `starts`. Row i minimises `mixes[i] @ objectives`."""
+
+    def __init__(
+        self,
+        objectives: Objectives,
+        hull: Hull,
+        method: str,
+        starts: Array,
+        mixes: Array | None = None,
+    ) -> None:
+        self.objectives, self.hull, self.method, self.mixes = objectives, hull, method, mixes
+        self.points = hull.reduce(starts)
+        self.values = objectives.values(hull.expand(self.points))
+        self.steps = np.zeros(len(starts), int)
+        self.status = np.where(np.isfinite(self.values).all(1), Status.RUNNING, Status.UNDEFINED)
+        self._lengths = np.full(len(starts), 0.5)  # of each row's last step
+
+    @property
+    def x(self) -> Array:
+        return self.hull.expand(self.points)
+
+    def run(
+        self, tol: float, max_iter: int, after_step: Callable[[], object] = lambda: None
+    ) -> None:
+        if self.hull.body.dimension == 0:
+            self.status[self.status == Status.RUNNING] = Status.STATIONARY
+        for iteration in range(max_iter + 1):
+            rows = np.flatnonzero(self.status == Status.RUNNING)
+            if not len(rows):
+                return
+            rows, directions = self._directions(rows, tol)
+            if len(rows) and iteration < max_iter:
+                self._step(rows, directions)
+                after_step()
+
+    def _mixed(self, rows: Array, values: Array) -> Array:
+        """`values` has the objectives on its second axis."""
+        return values if self.mixes is None else self.mixes[rows] @ values
+
+    def _directions(self, rows: Array, tol: float) -> tuple[Array, Directions]:
+        """Ends the rows that are done, and returns the others."""
+        x = self.hull.expand(self.points[rows])
+        jacobians = self._mixed(rows, self.objectives.jacobians(x, self.values.shape[1]))
+        finite = np.isfinite(jacobians).all((1, 2))
+        jacobians[~finite] = 0
+        method = (UNCONSTRAINED | CONSTRAINED)[self.method]
+        found = method(jacobians @ self.hull.basis.T, self.points[rows], self.hull, tol)
+        self.status[rows[found.criticality <= tol]] = Status.STATIONARY
+        self.status[rows[~finite | ~np.isfinite(found.criticality)]] = Status.UNDEFINED
+        going = self.status[rows] == Status.RUNNING
+        return rows[going], Directions(*(part[going] for part in found))
+
+    def _first_lengths(self, rows: Array, vectors: Array) -> Array:
+        body = self.hull.body
+        rates = vectors @ body.rows.T
+        rates[rates <= 1e-11 * np.linalg.norm(vectors, axis=1, keepdims=True)] = 0  # along a face
+        room = reach(body.slack(self.points[rows]), rates)
+        if self.method == "ramdani":  # its subproblem has made a unit step feasible
+            room = room.clip(1)
+        elif self.method == "morovati":
+            return room.clip(max=1)
+        return np.where(room < np.inf, room, 2 * self._lengths[rows])
+
+    def _step(self, rows: Array, directions: Directions) -> None:
+        """Halves each step until every objective falls enough. A NaN counts as not falling."""
+        vectors, decreases = directions.vectors, directions.decreases
+        lengths, before = (
+            self._first_lengths(rows, vectors),
+            self._mixed(rows, self.values[rows, :, None]),
+        )
+        # One batch of several trials costs hardly more than a single trial.
+        trials = int(np.clip(1000 // len(rows), 4, 25)) if self.objectives.batched else 1
+        left = np.arange(len(rows))
+        for halvings in range(0, HALVINGS, trials):
+            tried = lengths[left, None] * 0.5 ** (halvings + np.arange(trials))
+            points = self.points[rows[left], None] + tried[..., None] * vectors[left, None]
+            values = self.objectives.values(self.hull.expand(points).reshape(tried.size, -1))
+            values = values.reshape(*tried.shape, -1)
+            with np.errstate(invalid="ignore", over="ignore"):
+                gains = (before[left] - self._mixed(rows[left], values.swapaxes(1, 2))).min(1)
+            good = (gains >= ARMIJO * tried * decreases[left, None]) & np.isfinite(values).all(2)
+            done = good.any(1)
+            moved, taken = rows[left[done]], (done, good.argmax(1)[done])
+            self.points[moved], self.values[moved] = points[taken], values[taken]
+            self._lengths[moved] = tried[taken]
+            self.steps[moved] += 1
+            left = left[~done]
+            if not len(left):
+                return
+        # Rounding hides the gain if it is that small over the length of the steps that worked.
+        expected = decreases[left] * self._lengths[rows[left]]
+        flat = expected <= ROUNDING * np.abs(before[left]).max((1, 2))
+        self.status[rows[left]] = np.where(flat, Status.FLAT, Status.STUCK)
+
+
+def choose_method(method: str | None, constraints: Polytope | None) -> str:
+    if constraints is not None and not isinstance(constraints, Polytope):
+        raise TypeError(f"constraints must be a Polytope, not a {type(constraints).__name__}.")
+    methods, where = (UNCONSTRAINED, "Without") if constraints is None else (CONSTRAINED, "With")
+    if method is not None and method not in methods:
+        raise ValueError(f"{where} constraints, method is one of {tuple(methods)}, not {method!r}.")
+    return method or next(iter(methods))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    x: Tensor
+    fun: Tensor
+    nit: int
+    """The steps taken."""
+    success: bool
+    message: str
+
+
+def minimize(
+    objectives: Function,
+    x0: Any,
+    *,
+    constraints: Polytope | None = None,
+    method: str | None = None,
+    tol: float = 1e-6,
+    max_iter: int = 500,
+    jac: Function | None = None,
+    callback: Callable[[Tensor], object] | None = None,
+) -> Result:
+    """Descends from `x0` to a Pareto-stationary point. Each step lowers every objective.
+
+    Args:
+        objectives: from a 1-D float64 tensor to a 1-D tensor (or a list) of values.
+        x0: the start, which must be feasible.
+        constraints: every point at which the objectives are evaluated satisfies them.
+        method: without constraints, "min_norm" (the default), "mgda2" or "mgda3"; with them,
+            "ramdani" (the default), "morovati" or "rosen".
+        tol: for "ramdani" and "morovati", a bound on the subproblem's value, which goes as the
+            square of the direction; for the others, on the min-norm element's length.
+        jac: from x to the (p, n) Jacobian, for objectives outside autograd.
+        callback: gets each new iterate.
+
+    >>> result = minimize(lambda x: [(x - 1).square().sum(), (x + 1).square().sum()], [2.0, -1.0])
+    >>> result.success, result.x.round(decimals=4).tolist()
+    (True, [0.5, 0.5])
+    """
+    method, start = choose_method(method, constraints), to_point("x0", x0)
+    if not (tol >= 0 and max_iter >= 0):
+        raise ValueError(f"tol and max_iter must not be negative, but are {tol} and {max_iter}.")
+    if constraints is not None and not constraints.contains(start, 1e-7):  # float32's rounding
+        raise ValueError("x0 is infeasible. Start from constraints.chebyshev_center()[0], say.")
+    hull = Hull.everywhere(len(start)) if constraints is None else constraints._hull
+    search = Search(Objectives(objectives, jac), hull, method, start[None])
+    if search.status[0] == Status.UNDEFINED:
+        raise ValueError(f"The objectives are not finite at x0: {search.values[0].tolist()}.")
+
+    def after_step() -> None:
+        if callback and search.status[0] == Status.RUNNING:
+            callback(torch.from_numpy(search.x[0]))
+
+    search.run(tol, max_iter, after_step)
+    status = Status(search.status[0])
+    x, fun = torch.from_numpy(search.x[0]), torch.from_numpy(search.values[0])
+    return Result(x, fun, int(search.steps[0]), status <= Status.FLAT, MESSAGES[status])
