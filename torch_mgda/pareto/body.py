@@ -67,24 +67,26 @@ class Body:
             raise ValueError("The polytope is unbounded. Give it lower and upper bounds.")
         return least[: self.dimension], -least[self.dimension :]
 
-    def walk(self, points: Array, steps: int, rng: np.random.Generator) -> Array:
-        """Hit-and-Run (Smith, 1984), one chain a point.
+    def walk(self, points: Array, sweeps: int, rng: np.random.Generator) -> Array:
+        """Hit-and-Run (Smith, 1984), one chain a point, along each axis in turn.
 
-        Directions are drawn in the shape of the chains' own cloud, so long bodies mix as fast as
-        round ones. The steps keep the uniform distribution, whatever that shape.
+        The axes are fitted to the chains' own cloud, so long bodies mix as fast as round ones.
+        Random directions would need many times more steps to leave a corner.
         """
-        shape = np.eye(self.dimension)
-        for step in range(steps):
-            if step % 4 == 3:
-                values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
-                shape = (vectors * np.sqrt(values.clip(1e-14 * values.max()))).T
-            directions = rng.standard_normal(points.shape) @ shape
-            slack, rates = self.slack(points), directions @ self.rows.T
-            moves = rng.uniform(-reach(slack, -rates), reach(slack, rates))
-            points = points + moves[:, None] * directions
+        for _ in range(sweeps):
+            axes = np.linalg.qr(points - points.mean(0), mode="r")
+            slack, moves = np.ascontiguousarray(self.slack(points).T), []
+            for rates in axes @ self.rows.T:
+                ahead, behind = rates > 0, rates < 0
+                high = (slack[ahead] / rates[ahead, None]).min(0)
+                low = (slack[behind] / rates[behind, None]).max(0)
+                moves.append(low + (high - low) * rng.random(len(points)))
+                slack -= rates[:, None] * moves[-1]
+                slack.clip(0, out=slack)
+            points = points + np.transpose(moves) @ axes
         return points
 
-    def log_volume(self, particles: int, rng: np.random.Generator) -> float:
+    def log_volume(self, particles: int, sweeps: int, rng: np.random.Generator) -> float:
         low, high = self.box
         if self.dimension == 1:
             return math.log(high[0] - low[0])
@@ -106,4 +108,4 @@ class Body:
                 return total
             stage = Body(rows, np.concatenate([self.limits + level, high, -low]))
             survivors = np.resize(points[excess <= level], points.shape)
-            points = stage.walk(survivors, self.dimension, rng)
+            points = stage.walk(survivors, sweeps, rng)

@@ -15,13 +15,19 @@ from ..extras import needs_extra
 from .arrays import Array
 from .objectives import Function, Objectives
 from .polytope import Polytope
-from .search import Search, Status, choose_method
+from .search import Mixer, Search, Status, choose_method
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+PATIENCE = 20  # steps, after which a start that the front dominates is given up
 DUPLICATE = 1e-6  # as a fraction of the front's extent
-TIE_BREAK = 1e-4  # the other objectives' weight when one is minimised alone
+# A little of each objective goes into every other. Otherwise the descent would stop wherever one
+# of them is at its minimum, however much the others could still gain.
+BLEND = 2e-3
+# The other objectives' weights while one is minimised alone. The first settles the variables that
+# it does not depend on, and the second goes to the very end.
+TIE_BREAKS = (1e-2, 1e-6)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +37,7 @@ class Front:
     x: Tensor
     fun: Tensor
     nit: Tensor
-    """The steps that each of the n first starts took; -1 where one did not converge."""
+    """The steps that each of the n first starts took; -1 where one failed or was given up."""
 
     def plot(self, axes: Any = None) -> "Figure":
         """A scatter plot for two or three objectives; otherwise, parallel coordinates."""
@@ -57,47 +63,73 @@ def _extent(values: Array) -> Array:
     return np.maximum(np.ptp(values, axis=0), 1e-9 * np.abs(values).max(0) + 1e-300)
 
 
-def _farthest(points: Array, nearest: Array, count: int) -> list[int]:
-    """Picks points one by one, each the farthest from all before. `nearest` starts the distances."""
-    picked: list[int] = []
+def _shortfalls(held: Array, points: Array) -> Array:
+    """How badly each held point stands in for each of `points`.
+
+    On a curve, that is their distance. On a surface, only being worse counts: by distance, most
+    picks would go to flanks along which nothing is traded.
+    """
+    if points.shape[1] <= 2:
+        return cdist(held, points)
+    return np.sqrt(sum((h[:, None] - p).clip(0) ** 2 for h, p in zip(held.T, points.T)))
+
+
+def _pick(points: Array, held: Array, count: int) -> list[int]:
+    """Picks points one by one, each the worst served by those held or picked before."""
+    nearest, picked = _shortfalls(held, points).min(0, initial=np.inf), list[int]()
     while len(picked) < count and nearest[index := int(nearest.argmax())] > DUPLICATE:
         picked.append(index)
-        nearest = np.minimum(nearest, cdist(points[index : index + 1], points)[0])
+        nearest = np.minimum(nearest, _shortfalls(points[index : index + 1], points)[0])
     return picked
 
 
 class _Explorer:
+    """Holds the front so far."""
+
     def __init__(
         self, objectives: Objectives, constraints: Polytope, method: str, starts: Array
     ) -> None:
         self.objectives, self.hull, self.method = objectives, constraints._hull, method
-        values = objectives.values(starts)
+        values = objectives.values(starts[:32])
         self.x, self.values = starts[:0], values[:0]
-        # The search's units: the polytope's size for the variables, and for each objective, what
-        # its typical gradient changes over that distance.
         self.size = float(np.linalg.norm(np.ptp(starts, axis=0))) or 1.0
         jacobians = objectives.jacobians(starts[:32], values.shape[1]) @ self.hull.basis.T
         slopes = np.ma.masked_equal(np.ma.masked_invalid(np.linalg.norm(jacobians, axis=2)), 0)
-        self.weights = self.size / np.ma.filled(np.ma.median(slopes, 0), 1)
+        self.slopes = np.ma.filled(np.ma.median(slopes, 0), 1)
 
-    def descend(self, starts: Array, mixes: Array, tol: float, max_iter: int, bar: tqdm) -> Search:
-        mixes = np.broadcast_to(mixes * self.weights, (len(starts), *mixes.shape[-2:]))
-        search = Search(self.objectives, self.hull, self.method, starts, mixes)
-        base = bar.n
-        search.run(
-            tol * self.size ** (1 if self.method == "rosen" else 2),
-            max_iter,
-            lambda: bar.update(base + int((search.status != Status.RUNNING).sum()) - bar.n),
-        )
+    def all_objectives(self, rows: Array, jacobians: Array) -> Array:
+        """Makes each gradient as long as the polytope is wide, unless it is about to vanish."""
+        lengths = np.maximum(np.linalg.norm(jacobians, axis=2), 1e-2 * self.slopes)
+        return (np.eye(len(self.slopes)) + BLEND) * self.size / lengths[:, None]
+
+    def one_objective(self, tie_break: float) -> Mixer:
+        """Row i minimises objective i."""
+        mixes = (np.eye(len(self.slopes)) + tie_break) * self.size / self.slopes
+        return lambda rows, _: mixes[rows, None]
+
+    def descend(self, starts: Array, mixer: Mixer, tol: float, max_iter: int, bar: tqdm) -> Search:
+        search, before = Search(self.objectives, self.hull, self.method, starts, mixer), bar.n
+
+        def after_step() -> None:
+            running = search.status == Status.RUNNING
+            if search.steps.max() >= PATIENCE:
+                finished = np.vstack([self.values, search.values[search.status <= Status.FLAT]])
+                behind = (finished <= search.values[running, None]).all(2).any(1)
+                search.status[np.flatnonzero(running)[behind]] = Status.ABANDONED
+            bar.update(before + int((~running).sum()) - bar.n)
+
+        search.run(tol * self.size ** (1 if self.method == "rosen" else 2), max_iter, after_step)
         done = search.status <= Status.FLAT
-        x, values = (
+        self.x, self.values = (
             np.vstack([self.x, search.x[done]]),
             np.vstack([self.values, search.values[done]]),
         )
-        kept = (
-            moocore.is_nondominated(values) if values.shape[1] > 1 else values[:, 0] == values.min()
-        )
-        self.x, self.values = x[kept], values[kept]
+        # A point that is better only by rounding, in one objective, counts as dominated.
+        scaled = self.values / self.slopes
+        scaled += 1e-9 * scaled.sum(1, keepdims=True)
+        if len(scaled):
+            kept = moocore.is_nondominated(scaled) if scaled.shape[1] > 1 else scaled.argmin(0)
+            self.x, self.values = self.x[kept], self.values[kept]
         return search
 
     def units(self, values: Array) -> Array:
@@ -106,11 +138,9 @@ class _Explorer:
     def spread_out(self, count: int) -> list[int]:
         """Distinct points of the front: its ends first, then the rest as evenly as may be."""
         points = self.units(self.values)
-        nearest = np.ones(len(points))
         ends = points.argmin(0)
-        nearest[ends] = np.inf
-        first = [int(ends[i]) for i in _farthest(points[ends], nearest[ends], count)]
-        return first + _farthest(points, cdist(points[first], points).min(0), count - len(first))
+        first = [int(ends[i]) for i in _pick(points[ends], points[:0], count)]
+        return first + _pick(points, points[first], count - len(first))
 
     def gaps(self, count: int, rng: np.random.Generator) -> Array:
         """Starts between points of the front, whose values lie farthest from those it has."""
@@ -134,7 +164,7 @@ class _Explorer:
         found = self.units(self.objectives.values(candidates))
         finite = np.isfinite(found).all(1)
         found[~finite] = points[0]
-        return candidates[_farthest(found, cdist(found, points).min(1), count)]
+        return candidates[_pick(found, points, count)]
 
 
 def pareto_front(
@@ -144,7 +174,7 @@ def pareto_front(
     n: int = 200,
     seed: int | None = None,
     method: str | None = None,
-    tol: float = 1e-7,
+    tol: float = 1e-8,
     max_iter: int = 200,
     refine: int = 1,
     jac: Function | None = None,
@@ -172,21 +202,21 @@ def pareto_front(
     method, rng = choose_method(method, constraints), np.random.default_rng(seed)
     starts = constraints.sample(n, int(rng.integers(2**63))).numpy()
     explorer = _Explorer(Objectives(objectives, jac, batch=True), constraints, method, starts)
-    p = len(explorer.weights)
+    p = len(explorer.slopes)
     with tqdm(
         total=n * (1 + refine), unit="start", delay=2, leave=False, disable=not progress
     ) as bar:
-        first = explorer.descend(starts, np.eye(p), tol, max_iter, bar)
+        first = explorer.descend(starts, explorer.all_objectives, tol, max_iter, bar)
         if not len(explorer.x):
             raise RuntimeError("No start converged. Raise max_iter or tol, and check for NaN.")
-        if refine and p > 1:
-            alone = (np.eye(p) + TIE_BREAK)[:, None]
-            explorer.descend(explorer.x[explorer.values.argmin(0)], alone, tol, max_iter, bar)
+        ends = explorer.x[explorer.values.argmin(0)]
+        for tie_break in TIE_BREAKS if refine and p > 1 else ():
+            ends = explorer.descend(ends, explorer.one_objective(tie_break), tol, max_iter, bar).x
         for _ in range(refine if p > 1 else 0):
             if len(restarts := explorer.gaps(n, rng)):
-                explorer.descend(restarts, np.eye(p), tol, max_iter, bar)
+                explorer.descend(restarts, explorer.all_objectives, tol, max_iter, bar)
     converged = first.status <= Status.FLAT
-    if converged.mean() < 0.5:
+    if (first.status == Status.RUNNING).mean() > 0.5:
         warnings.warn(
             f"Only {converged.sum()} of {n} starts converged. Raise max_iter.", stacklevel=2
         )

@@ -86,10 +86,12 @@ class Polytope:
         return torch.from_numpy(hull.origin + low), torch.from_numpy(hull.origin - high)
 
     def volume(self, *, seed: int | None = 0) -> float:
-        """Within the affine hull. Exact up to 5 dimensions; above, an estimate to about 10%."""
+        """Within the affine hull. Exact up to 5 dimensions; above, an estimate to about 20%."""
         body = self._hull.body
         return (
-            math.exp(body.log_volume(4000, np.random.default_rng(seed))) if body.dimension else 0.0
+            math.exp(body.log_volume(4000, 8, np.random.default_rng(seed)))
+            if body.dimension
+            else 0.0
         )
 
     def sample(self, n: int, seed: int | None = None, *, method: str = "spaced") -> Tensor:

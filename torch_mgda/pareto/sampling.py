@@ -12,9 +12,13 @@ SHRINK = 0.8
 
 
 def uniform(body: Body, count: int, rng: np.random.Generator) -> Array:
-    """Independent Hit-and-Run chains from the Chebyshev centre."""
-    chains = np.tile(body.ball.centre, (max(count, 20 * body.dimension), 1))
-    return body.walk(chains, 8 + 6 * body.dimension, rng)[:count]
+    """Independent Hit-and-Run chains from the Chebyshev ball, run until their cloud stops growing."""
+    n, (centre, radius) = body.dimension, body.ball
+    chains = centre + radius / math.sqrt(n) * rng.uniform(-1, 1, (max(count, 20 * n, 100), n))
+    size = 0.0
+    while (grown := float(chains.var(0).sum())) > 1.2 * size:
+        size, chains = grown, body.walk(chains, 5, rng)
+    return chains[:count]
 
 
 def spaced(body: Body, count: int, rng: np.random.Generator) -> Array:
@@ -24,7 +28,8 @@ def spaced(body: Body, count: int, rng: np.random.Generator) -> Array:
     """
     n = body.dimension
     log_unit_ball = n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1)
-    rho = math.exp((body.log_volume(12 * n, rng) - math.log(count) - log_unit_ball) / n)
+    log_volume = body.log_volume(12 * n, 1, rng)  # roughly: its nth root is all that counts
+    rho = math.exp((log_volume - math.log(count) - log_unit_ball) / n)
     pool = np.vstack([body.ball.centre, uniform(body, 3 * count, rng)])
     tree, chosen = KDTree(pool), [0]
     while len(chosen) < count:

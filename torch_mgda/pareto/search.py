@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     RUNNING = 2
     STUCK = 3
     UNDEFINED = 4
+    ABANDONED = 5
 
 
 MESSAGES = {
@@ -38,8 +39,17 @@ MESSAGES = {
 }
 
 
+Mixer = Callable[[Array, Array], Array]
+"""From rows' numbers and Jacobians to (k, q, p) matrices: this step lowers matrix @ objectives."""
+
+
 class Search:
-    """Descends from each row of `starts`. Row i minimises `mixes[i] @ objectives`."""
+    """Descends from each row of `starts`.
+
+    Without a mixer, it follows the sources to the letter. With one, the objectives' units are its
+    own to choose, and it adapts them so that a unit step is about right: longer directions would
+    zigzag between faces.
+    """
 
     def __init__(
         self,
@@ -47,14 +57,15 @@ class Search:
         hull: Hull,
         method: str,
         starts: Array,
-        mixes: Array | None = None,
+        mixer: Mixer | None = None,
     ) -> None:
-        self.objectives, self.hull, self.method, self.mixes = objectives, hull, method, mixes
+        self.objectives, self.hull, self.method, self.mixer = objectives, hull, method, mixer
         self.points = hull.reduce(starts)
         self.values = objectives.values(hull.expand(self.points))
         self.steps = np.zeros(len(starts), int)
         self.status = np.where(np.isfinite(self.values).all(1), Status.RUNNING, Status.UNDEFINED)
         self._lengths = np.full(len(starts), 0.5)  # of each row's last step
+        self._units = np.ones(len(starts))
 
     @property
     def x(self) -> Array:
@@ -69,27 +80,25 @@ class Search:
             rows = np.flatnonzero(self.status == Status.RUNNING)
             if not len(rows):
                 return
-            rows, directions = self._directions(rows, tol)
+            rows, mixes, directions = self._directions(rows, tol)
             if len(rows) and iteration < max_iter:
-                self._step(rows, directions)
+                self._step(rows, mixes, directions)
                 after_step()
 
-    def _mixed(self, rows: Array, values: Array) -> Array:
-        """`values` has the objectives on its second axis."""
-        return values if self.mixes is None else self.mixes[rows] @ values
-
-    def _directions(self, rows: Array, tol: float) -> tuple[Array, Directions]:
+    def _directions(self, rows: Array, tol: float) -> tuple[Array, Array, Directions]:
         """Ends the rows that are done, and returns the others."""
         x = self.hull.expand(self.points[rows])
-        jacobians = self._mixed(rows, self.objectives.jacobians(x, self.values.shape[1]))
+        jacobians = self.objectives.jacobians(x, self.values.shape[1])
         finite = np.isfinite(jacobians).all((1, 2))
-        jacobians[~finite] = 0
+        jacobians = np.where(finite[:, None, None], jacobians, 0) @ self.hull.basis.T
+        mixes = self.mixer(rows, jacobians) if self.mixer else np.eye(jacobians.shape[1])
+        mixes = mixes * self._units[rows, None, None]
         method = (UNCONSTRAINED | CONSTRAINED)[self.method]
-        found = method(jacobians @ self.hull.basis.T, self.points[rows], self.hull, tol)
+        found = method(mixes @ jacobians, self.points[rows], self.hull, tol)
         self.status[rows[found.criticality <= tol]] = Status.STATIONARY
         self.status[rows[~finite | ~np.isfinite(found.criticality)]] = Status.UNDEFINED
         going = self.status[rows] == Status.RUNNING
-        return rows[going], Directions(*(part[going] for part in found))
+        return rows[going], mixes[going], Directions(*(part[going] for part in found))
 
     def _first_lengths(self, rows: Array, vectors: Array) -> Array:
         body = self.hull.body
@@ -102,12 +111,12 @@ class Search:
             return room.clip(max=1)
         return np.where(room < np.inf, room, 2 * self._lengths[rows])
 
-    def _step(self, rows: Array, directions: Directions) -> None:
+    def _step(self, rows: Array, mixes: Array, directions: Directions) -> None:
         """Halves each step until every objective falls enough. A NaN counts as not falling."""
         vectors, decreases = directions.vectors, directions.decreases
         lengths, before = (
             self._first_lengths(rows, vectors),
-            self._mixed(rows, self.values[rows, :, None]),
+            mixes @ self.values[rows, :, None],
         )
         # One batch of several trials costs hardly more than a single trial.
         trials = int(np.clip(1000 // len(rows), 4, 25)) if self.objectives.batched else 1
@@ -118,13 +127,15 @@ class Search:
             values = self.objectives.values(self.hull.expand(points).reshape(tried.size, -1))
             values = values.reshape(*tried.shape, -1)
             with np.errstate(invalid="ignore", over="ignore"):
-                gains = (before[left] - self._mixed(rows[left], values.swapaxes(1, 2))).min(1)
+                gains = (before[left] - mixes[left] @ values.swapaxes(1, 2)).min(1)
             good = (gains >= ARMIJO * tried * decreases[left, None]) & np.isfinite(values).all(2)
             done = good.any(1)
             moved, taken = rows[left[done]], (done, good.argmax(1)[done])
             self.points[moved], self.values[moved] = points[taken], values[taken]
             self._lengths[moved] = tried[taken]
             self.steps[moved] += 1
+            if self.mixer:
+                self._units[moved] = (self._units[moved] * tried[taken]).clip(1e-2, 1)
             left = left[~done]
             if not len(left):
                 return
