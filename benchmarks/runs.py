@@ -1,4 +1,4 @@
-"""Trains many small runs side by side, and remembers their results so that a benchmark can resume."""
+"""Trains many small runs side by side, and logs their results so that a benchmark can resume."""
 
 import json
 import multiprocessing

@@ -46,7 +46,7 @@ def _integer(cell: str, where: str) -> int:
 
 
 def _read_table(path: Path) -> Table:
-    """Names come back in lower case. Columns before the image's name, such as an index, are dropped."""
+    """Names come back in lower case. An index column before the image's name is dropped."""
     header, rows, stated, before = [], {}, None, 1
     for number, line in enumerate(_lines(path), 1):
         cells = _cells(line)

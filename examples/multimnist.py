@@ -1,4 +1,4 @@
-"""Trains the plain sum and MGDA on MultiMNIST, with balanced losses and with one 1,000 times larger.
+"""Trains the plain sum and MGDA on MultiMNIST, with equal losses and with one 1,000 times larger.
 
 `train` is the part to copy.
 """

@@ -68,7 +68,7 @@ def _read_idx(folder: Path, split: str, kind: str) -> Tensor:
 
 
 def make_pairs(source: Images, count: int, seed: int, shift: int = 6) -> Pairs:
-    """One image at the top left of a 36 x 36 canvas and one `shift` pixels on, shrunk to 28 x 28."""
+    """One image at the top left of 36 x 36 pixels and one `shift` further on, shrunk to 28 x 28."""
     generator = torch.Generator().manual_seed(seed)
     size = len(source.labels)
     left = torch.arange(count) % size

@@ -190,6 +190,18 @@ def test_a_non_finite_gradient_skips_the_step(bad, where, mode):
     check_parameters(train(model, optimizer, data[2:]), train(twin, twin_optimizer, data[2:]), 0)
 
 
+def test_a_nan_that_first_appears_in_the_trunk_skips_the_step_on_the_cpu():
+    model = Net().cpu()
+    features = model.trunk(torch.tensor([[torch.inf, 0, 0, 0, 0]], device="cpu"))  # tanh hides it
+    optimizer = mgda(model)
+    optimizer.combine(
+        [head(features).sum() for head in model.heads.values()], features=features
+    ).backward()
+    with pytest.warns(RuntimeWarning, match="Skipping"):
+        optimizer.step()
+    check_parameters(model, Net(), 0)
+
+
 def test_a_bad_batch_that_was_cleared_does_not_skip_the_next_step():
     model, expected, (x,) = Net(), Net(), batches(1)
     optimizer = mgda(model)

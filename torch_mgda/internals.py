@@ -38,7 +38,7 @@ def backward_keeps_graph() -> bool:
 
 
 def backward_will_run(node: Node) -> bool:
-    return torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
+    return torch._C._will_engine_execute_node(node)
 
 
 @contextlib.contextmanager

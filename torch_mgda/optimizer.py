@@ -124,13 +124,13 @@ class MGDAOptimizer(Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         self._combiner.flush(self._params())
-        culprits = sorted(self._combiner.non_finite)
-        self._combiner.non_finite.clear()
+        suspects = sorted(self._combiner.suspects)
+        self._combiner.suspects.clear()
         from_scaler = {name: vars(self)[name] for name in SCALER_ATTRIBUTES if name in vars(self)}
-        if culprits and not all(_is_finite(param.grad) for param in self._params()):
+        if suspects and not all(_is_finite(param.grad) for param in self._params()):
             if not from_scaler:  # to a scaler, an overflow is routine
                 warnings.warn(
-                    f"Skipping this step: the gradient is NaN or infinite for the tasks {culprits}.",
+                    f"Skipping this step: the gradient is NaN or infinite for {suspects}.",
                     RuntimeWarning,
                     stacklevel=3,
                 )
@@ -146,7 +146,7 @@ class MGDAOptimizer(Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clears `.grad`, and any micro-batches that `accumulate=True` has stored."""
         self._combiner.store.pending = None
-        self._combiner.non_finite.clear()
+        self._combiner.suspects.clear()
         self.optimizer.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -217,4 +217,4 @@ def _is_finite(gradient: Tensor | None) -> bool:
     if gradient is None:
         return True
     values = gradient.coalesce().values() if gradient.is_sparse else gradient
-    return bool(values.isfinite().all())
+    return bool(values.sum(dtype=torch.promote_types(values.dtype, torch.float32)).isfinite())

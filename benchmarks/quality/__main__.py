@@ -118,7 +118,7 @@ def invariance(run: Run) -> None:
         )
 
     rows = ([scenario, task, *map(change, jobs)] for (scenario, task), jobs in cases.items())
-    title = "### One loss rescaled\n\nThe largest change of any accuracy, in points: defaults, Adam, seed 0."
+    title = "### One loss rescaled\n\nThe largest change of an accuracy: defaults, Adam, seed 0."
     print_table(title, ["scenario", "loss", "x 0.001", "x 1000"], rows)
 
 

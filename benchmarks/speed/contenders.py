@@ -1,4 +1,4 @@
-"""Ways to get from a network to `.grad`. The wrapped optimizer's step, the same for all, is left out."""
+"""Ways to get from a network to `.grad`. The optimizer's step, the same for all, is left out."""
 
 from collections.abc import Callable
 from functools import partial

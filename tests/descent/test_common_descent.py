@@ -70,6 +70,13 @@ def test_permutation_rotation_and_scale(method, m, n, seed):
     close(moved.direction, 7e5 * common_descent(rows, method=method).direction @ rotation, 1e-7)
 
 
+@given(st.integers(0, 1000))
+def test_a_far_longer_gradient_is_still_descended(seed):
+    torch.manual_seed(seed)
+    rows = torch.randn(4, 6, dtype=torch.float64) * torch.tensor([1, 1e8, 1e20, 1e30])[:, None]
+    check_promise(rows, common_descent(rows).direction, 0.1)
+
+
 def test_mgda2_is_the_gram_schmidt_process_of_rr7922():
     rows, scales = torch.randn(4, 9, dtype=torch.float64), [1.0, 20.0, 0.5, 3.0]
     basis = []

@@ -54,7 +54,8 @@ def _no_download(monkeypatch):
 )
 def test_end_to_end(tmp_path, capsys, layout, mode):
     make_folder(tmp_path / "data", layout)
-    arguments = f"--root {tmp_path}/data --out {tmp_path} --mode {mode} --workers 0 --accelerator cpu".split()
+    arguments = ["--root", f"{tmp_path}/data", "--out", str(tmp_path), "--mode", mode]
+    arguments += ["--workers", "0", "--accelerator", "cpu"]
     arguments += ["--attributes", "SMILING", "bald"]
     celeba.main([*arguments, "--epochs", "1"])
     if mode == "exact":

@@ -124,8 +124,8 @@ def accumulation(stack, how, rank):
 def nan_on_one_rank(stack, mode, rank):
     model, (expected, single), data = wrapped(stack), alone(mode), batches(2)
     optimizer = optimizer_for(model, mode)
+    factor = torch.nan if rank else 1
     with pytest.warns(RuntimeWarning, match=r"\['b'\]"):
-        factor = torch.nan if rank else 1
         step(model, optimizer, mode, data[0], lambda losses: losses | {"b": losses["b"] * factor})
     step(model, optimizer, mode, data[1].chunk(2)[rank])
     step(expected, single, mode, data[1])

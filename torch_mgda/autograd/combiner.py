@@ -49,8 +49,8 @@ class Combiner:
         self.shared = None if shared is None else read_tensors("shared_params", shared)
         self.store = Store()
         self.report: Report | None = None
-        self.non_finite: set[str] = set()
-        """The tasks that have spoilt `.grad` since the last step."""
+        self.suspects: set[str] = set()
+        """The tasks that may have made `.grad` non-finite since the last step."""
 
     def balance(self, params: list[Tensor]) -> Balance:
         return Balance(params, self.rule, self.shared, self.group)
@@ -66,7 +66,12 @@ class Combiner:
         passes = self.plan(tasks, balance, points, accumulate)
         if not passes.graph.roots and balance.ranks.size == 1:
             warnings.warn("Every loss is a constant: this batch has no gradient.", stacklevel=4)
-        return combined_loss(passes, lambda: None if accumulate else self._record(balance.report))
+        # With features, a NaN may first appear in the trunk, after the tasks were compared. On a
+        # GPU, looking for it would cost a second wait for the device.
+        unchecked = isinstance(passes, FeaturePasses) and params[0].is_cpu
+        return combined_loss(
+            passes, lambda: None if accumulate else self._record(balance.report, unchecked)
+        )
 
     def plan(
         self, tasks: Tasks, balance: Balance, features: list[Tensor], accumulate: bool
@@ -104,8 +109,8 @@ class Combiner:
             return
         if abs(scale := float(jacobian.batch_scales[-1])) > 1:
             raise RuntimeError(
-                f"The stored micro-batches are scaled by {scale:g}, and a GradScaler cannot unscale "
-                "what is not yet in .grad. Pass accumulate=False for the last micro-batch."
+                f"The stored micro-batches are scaled by {scale:g}, and a GradScaler cannot "
+                "unscale what is not yet in .grad. Pass accumulate=False for the last micro-batch."
             )
         self.store.pending = None
         balance = self.balance(params)
@@ -121,9 +126,9 @@ class Combiner:
             param.grad = add(param.grad, gradient)
         self._record(balance.report)
 
-    def _record(self, report: Report) -> None:
+    def _record(self, report: Report, unchecked: bool = False) -> None:
         self.report = report
-        self.non_finite.update(report.non_finite)
+        self.suspects.update(report.non_finite or (report.tasks if unchecked else ()))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"store": Store(self.store.pending)}

@@ -120,7 +120,7 @@ class FeaturePasses(Passes):
 
     def _trunk_owners(self) -> Owners:
         several = overlap(self.trunk_reach.values())
-        owned = [(None, several)]
+        owned: list[tuple[str | None, int]] = [(None, several)]
         owned += [(self.tasks.names[t], mask & ~several) for t, mask in self.trunk_reach.items()]
         return {
             position: owner

@@ -49,7 +49,7 @@ class Ranks:
         all_tasks, all_named, all_owners = zip(*views)
         if not all(all_named) and len(set(map(len, all_tasks))) > 1:
             raise ValueError(
-                f"The ranks passed {[len(names) for names in all_tasks]} losses, so their positions "
+                f"The ranks passed {[len(names) for names in all_tasks]} losses, so positions "
                 "do not tell which is which. Pass a dict, or 0.0 for a task that a batch lacks."
             )
         merged: Owners = {}

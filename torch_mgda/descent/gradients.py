@@ -21,7 +21,7 @@ def as_tensor(values: Any) -> Tensor:
     elif isinstance(values, Sequence) and any(isinstance(value, Tensor) for value in values):
         tensor = torch.stack([as_tensor(value) for value in values])
     else:
-        tensor = torch.tensor(np.array(values))
+        tensor = torch.from_numpy(np.array(values))
     return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 

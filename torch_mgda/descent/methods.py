@@ -56,12 +56,26 @@ def solve(family: Family, scales: Tensor, method: Method, tol: float) -> Solutio
         if direct is not None and _descends_all(balanced, direct, tol):
             return Solution(direct / scales)
     all_unit = bool((scaled.norms == 1).all())
-    weights = family.unit_weights if all_unit else min_norm_weights(scaled)
+    weights = family.unit_weights if all_unit else _safe_min_norm_weights(scaled.balanced())
     return Solution(weights / scales, fallback=method != "min_norm")
 
 
 def min_norm_weights(family: Family) -> Tensor:
     return kernels.min_norm(family.balanced().matrix(), family.factored)
+
+
+def _safe_min_norm_weights(family: Family) -> Tensor:
+    """A gradient can be so long that rounding in its derivative outweighs |w|^2, and flips the sign.
+
+    Shortening it gives it a margin, and moves w by no more than that rounding.
+    """
+    weights = min_norm_weights(family)
+    size = float(weights @ family.norms)
+    longest = size * max((family.length(weights) / size) ** 2 / family.noise, 1.0)
+    if family.norms.max() <= longest:
+        return weights
+    excess = (family.norms / longest).clamp(min=1)
+    return min_norm_weights(family.divided(excess)) / excess
 
 
 def _cancelling_weights(family: Family, scaled: Family) -> Tensor:

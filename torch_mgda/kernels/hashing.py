@@ -20,7 +20,7 @@ def _mix(x: Tensor) -> Tensor:
 
 def fold(sketch: Tensor, key: int, positions: Tensor, values: Tensor) -> None:
     """Adds the elements at `positions` of the tensor named `key` to their buckets."""
-    hashes = _mix(_mix(torch.tensor(key)) + positions // RUN)
+    hashes = _mix(_mix(torch.tensor(key, device="cpu")) + positions // RUN)
     lanes = positions % RUN
     buckets = (_shift(_shift(hashes, 32) * len(sketch), 32) + lanes) % len(sketch)
     signs = 1 - 2 * ((hashes >> lanes) & 1)

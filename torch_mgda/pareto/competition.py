@@ -105,12 +105,10 @@ def compete(
         space = level if kind == "III" else np.eye(len(start))
         game = Game(pair, a, *_split(hessians[a], space, yielded, tol), tol)
         action, path = "nash", game.trace(start, epsilons, theta)
-    points, values = (
-        np.reshape(path, (-1, len(start))),
-        np.reshape([pair.values(y) for y in path], (-1, 2)),
-    )
-    tensors = map(torch.from_numpy, (points, values, epsilons[: len(path)]))
-    return Competition(kind, action, a, *tensors, success=len(path) >= len(epsilons))  # type: ignore[misc]
+    points = torch.from_numpy(np.reshape(path, (-1, len(start))))
+    values = torch.from_numpy(np.reshape([pair.values(y) for y in path], (-1, 2)))
+    traced = torch.from_numpy(epsilons[: len(path)])
+    return Competition(kind, action, a, points, values, traced, len(path) >= len(epsilons))
 
 
 def _common_negative_curvature(hessians: Array, tol: float) -> list[Array]:

@@ -48,7 +48,7 @@ def mgda(method: str, jacobians: Array, points: Array, hull: Hull, tol: float) -
                 solve(family, torch.ones_like(family.norms), method, DEFAULT_TOL).weights.numpy()
                 @ rows
             )
-            # Their direction can shrink to nothing far from stationarity, and the descent would jam.
+            # Their direction can shrink to nothing far from stationarity, and so jam the descent.
             omega = other if np.linalg.norm(other) >= 0.1 * norms[-1] else omega
         vectors.append(-omega)
     return Directions(np.array(vectors), np.square(vectors).sum(1) / 2, np.array(norms))

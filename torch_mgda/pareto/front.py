@@ -114,7 +114,7 @@ class _Explorer:
             running = search.status == Status.RUNNING
             if search.steps.max() >= PATIENCE:
                 finished = np.vstack([self.values, search.values[search.status <= Status.FLAT]])
-                behind = (finished <= search.values[running, None]).all(2).any(1)
+                behind = np.any(np.all(finished <= search.values[running, None], axis=2), axis=1)
                 search.status[np.flatnonzero(running)[behind]] = Status.ABANDONED
             bar.update(before + int((~running).sum()) - bar.n)
 
@@ -191,7 +191,8 @@ def pareto_front(
         refine: the rounds of restarts in the front's gaps. With 0, only the n starts are descended.
         progress: show a bar on runs that take more than two seconds.
 
-    >>> front = pareto_front(lambda x: [x[0], 1 - x[0] ** 2 + x[1]], Polytope(lower=[0, 0], upper=1), n=9)
+    >>> square = Polytope(lower=[0, 0], upper=1)
+    >>> front = pareto_front(lambda x: [x[0], 1 - x[0] ** 2 + x[1]], square, n=9, seed=0)
     >>> front.fun.shape, front.fun[0].round(decimals=3).tolist()
     (torch.Size([9, 2]), [0.0, 1.0])
     """

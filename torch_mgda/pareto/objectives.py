@@ -1,4 +1,4 @@
-"""Evaluates the user's objectives and their derivatives, at many points at once if they allow it."""
+"""Evaluates the user's objectives and their derivatives, as one batch if they allow it."""
 
 from collections.abc import Callable
 from typing import Any

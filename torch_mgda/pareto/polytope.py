@@ -87,12 +87,8 @@ class Polytope:
 
     def volume(self, *, seed: int | None = 0) -> float:
         """Within the affine hull. Exact up to 5 dimensions; above, an estimate to about 20%."""
-        body = self._hull.body
-        return (
-            math.exp(body.log_volume(4000, 8, np.random.default_rng(seed)))
-            if body.dimension
-            else 0.0
-        )
+        body, rng = self._hull.body, np.random.default_rng(seed)
+        return math.exp(body.log_volume(4000, 8, rng)) if body.dimension else 0.0
 
     def sample(self, n: int, seed: int | None = None, *, method: str = "spaced") -> Tensor:
         """n feasible points, one a row. The polytope must be bounded.
@@ -121,7 +117,7 @@ def _read_system(left: str, right: str, rows: Any, values: Any) -> tuple[Array, 
     rows, values = to_array(rows), np.atleast_1d(to_array(values))
     if (rows.size or values.size) and (rows.ndim != 2 or values.shape != rows.shape[:1]):
         raise ValueError(
-            f"{left} has shape {rows.shape} and {right} {values.shape}. They must be (m, n) and (m,)."
+            f"{left} has shape {rows.shape} and {right} {values.shape}. Use (m, n) and (m,)."
         )
     if not np.isfinite(rows).all() or np.isnan(values).any():
         raise ValueError(f"{left} must be finite, and {right} free of NaN.")

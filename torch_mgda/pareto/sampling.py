@@ -12,7 +12,7 @@ SHRINK = 0.8
 
 
 def uniform(body: Body, count: int, rng: np.random.Generator) -> Array:
-    """Independent Hit-and-Run chains from the Chebyshev ball, run until their cloud stops growing."""
+    """Independent Hit-and-Run chains from the Chebyshev ball, until their cloud stops growing."""
     n, (centre, radius) = body.dimension, body.ball
     chains = centre + radius / math.sqrt(n) * rng.uniform(-1, 1, (max(count, 20 * n, 100), n))
     size = 0.0
@@ -34,7 +34,7 @@ def spaced(body: Body, count: int, rng: np.random.Generator) -> Array:
     tree, chosen = KDTree(pool), [0]
     while len(chosen) < count:
         free = KDTree(pool[chosen]).query(pool)[0] >= rho
-        for index in np.flatnonzero(free):
+        for index in np.flatnonzero(free).tolist():
             if free[index] and len(chosen) < count:
                 chosen.append(index)
                 free[tree.query_ball_point(pool[index], rho)] = False

@@ -89,7 +89,7 @@ class Search:
         """Ends the rows that are done, and returns the others."""
         x = self.hull.expand(self.points[rows])
         jacobians = self.objectives.jacobians(x, self.values.shape[1])
-        finite = np.isfinite(jacobians).all((1, 2))
+        finite: Array = np.all(np.isfinite(jacobians), axis=(1, 2))
         jacobians = np.where(finite[:, None, None], jacobians, 0) @ self.hull.basis.T
         mixes = self.mixer(rows, jacobians) if self.mixer else np.eye(jacobians.shape[1])
         mixes = mixes * self._units[rows, None, None]
