@@ -109,7 +109,7 @@ def race(problem: dict[str, Any], generations: int) -> tuple[float, float, float
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", type=Path, help="lcmoo_problems.json")
-    parser.add_argument("--generations", type=int, default=100)
+    parser.add_argument("--generations", type=int, default=200)
     args = parser.parse_args()
     rows, matched, faster = [], 0, 0
     for problem in json.loads(args.problems.read_text())["problems"]:

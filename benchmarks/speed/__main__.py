@@ -8,6 +8,7 @@ import torch
 import torch_mgda
 
 from . import kernels, steps
+from .workloads import WORKLOADS
 
 
 def main() -> None:
@@ -16,10 +17,12 @@ def main() -> None:
         "solver": kernels.solver,
         "kernels": kernels.kernels,
         "sketch": kernels.sketch,
-        "steps": lambda: steps.steps(args.rounds),
+        "steps": lambda: steps.steps(args.rounds, args.workloads),
         "growth": lambda: steps.growth(args.rounds, args.plot),
     }
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    names = [workload.name for workload in WORKLOADS]
+    parser.add_argument("--workloads", nargs="+", choices=names, default=names)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--plot", type=Path, default=Path("growth.png"))
     args = parser.parse_args()

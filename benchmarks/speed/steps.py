@@ -36,7 +36,7 @@ def _step_row(workload: Workload, rounds: int) -> list[object]:
     ]
 
 
-def steps(rounds: int) -> None:
+def steps(rounds: int, names: list[str]) -> None:
     header = [
         "workload, tasks",
         "bare passes, ms",
@@ -45,7 +45,7 @@ def steps(rounds: int) -> None:
         "TorchJD / bare",
     ]
     header += ["features / sum", "exact, J", "sketch, J", "TorchJD, J", "TorchJD's fastest setting"]
-    rows = [_step_row(workload, rounds) for workload in WORKLOADS]
+    rows = [_step_row(workload, rounds) for workload in WORKLOADS if workload.name in names]
     print_table("Steps. J: peak memory above the plain sum's, in Jacobians", header, rows)
 
 

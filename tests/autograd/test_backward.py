@@ -114,13 +114,18 @@ def test_memory_stays_flat(device):
     assert counts[1] <= counts[0]
 
 
-def test_a_gradient_is_not_overwritten_by_the_next_step(device):
-    model, data = Net(), batches(2)
-    optimizer = mgda(model, shared_params=model.trunk[0].parameters())
-    kept = torch.autograd.grad(optimizer.combine(model.losses(data[0])), list(model.parameters()))
-    copies = [gradient.clone() for gradient in kept]
-    optimizer.combine(model.losses(data[1])).backward()
-    assert all(map(torch.equal, kept, copies))
+def test_reused_memory_never_spoils_a_gradient(device):
+    model, results = Net(), []
+    shared = list(model.trunk[0].parameters())
+    optimizer = mgda(model, shared_params=shared)
+    for tasks in (3, 3, 20, 20, 24, 20, 3):
+        losses = [model.trunk(x).square().mean() for x in torch.randn(tasks, 4, 5)]
+        expected = expected_gradients(losses, model.trunk.parameters(), shared=shared)
+        results += zip(
+            torch.autograd.grad(optimizer.combine(losses), list(expected)), expected.values()
+        )
+    for actual, wanted in results:
+        close(actual, wanted, 1e-4)
 
 
 def test_hooks_on_parameters_fire_once(step):

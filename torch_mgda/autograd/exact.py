@@ -51,6 +51,7 @@ class ExactPasses(Passes):
         return self.with_idle_parameters(leaves)
 
     def task_gradients(self, task: int, scale: Tensor, last: bool) -> Gradients:
+        self.store.pool.before_pass(len(self.graph.roots))
         gradients = super().task_gradients(task, scale, last)
         if task == next(iter(self.graph.roots)):
             self._check_room(gradients)
@@ -101,5 +102,5 @@ class ExactPasses(Passes):
         return torch.OutOfMemoryError(
             f"The Jacobian (every task's gradient) needs {self._size() / 2**20:,.1f} MiB, which "
             "could not be allocated. Use MGDAOptimizer(..., sketch=2**18) or combine(losses, "
-            "features=...), whose memory does not grow with the tasks."
+            "features=...), which do not keep the tasks' gradients."
         )

@@ -5,31 +5,43 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+MANY_TASKS = 16
+
 
 class Pool:
-    """Holding on to autograd's own tensors would make every pass allocate fresh memory.
+    """Freed all at once, a Jacobian's memory would go back to the system, and faulting it in again
+    can cost more than the passes do. Other devices have a caching allocator, and need none of this.
 
-    Faulting that in can cost more than the pass does, and it fragments the heap. A copy into
-    buffers that last is cheaper, and lets the next pass reuse this one's memory. Other devices
-    have a caching allocator, and need none of this.
+    With few tasks, one old gradient is freed before each pass, which then reuses its memory. That
+    costs no time, but fragments the heap more with each task. So with many, the gradients are
+    copied into the old ones' buffers instead.
     """
 
     def __init__(self) -> None:
-        self._free: dict[int, list[Tensor]] = {}
-        self._lent: dict[int, list[Tensor]] = {}
+        self._copies = False
+        self._old: dict[int, list[Tensor]] = {}
+        self._new: dict[int, list[Tensor]] = {}
+
+    def before_pass(self, tasks: int) -> None:
+        if self._copies != (tasks > MANY_TASKS):  # autograd's own tensors must not be written to
+            self._copies, self._old, self._new = not self._copies, {}, {}
+        for tensors in () if self._copies else self._old.values():
+            del tensors[:1]
 
     def keep(self, position: int, gradient: Tensor) -> Tensor:
         """The gradient, or a copy that is valid until `reclaim`."""
         if not gradient.is_cpu or gradient.layout is not torch.strided:
             return gradient
-        free = self._free.get(position)
-        buffer = free.pop() if free else None
-        if buffer is None or (buffer.shape, buffer.dtype) != (gradient.shape, gradient.dtype):
-            buffer = torch.empty_like(gradient)
-        self._lent.setdefault(position, []).append(buffer)
-        return buffer.copy_(gradient)
+        if self._copies:
+            old = self._old.get(position)
+            buffer = old.pop() if old else None
+            if buffer is None or (buffer.shape, buffer.dtype) != (gradient.shape, gradient.dtype):
+                buffer = torch.empty_like(gradient)
+            gradient = buffer.copy_(gradient)
+        self._new.setdefault(position, []).append(gradient)
+        return gradient
 
     def reclaim(self, positions: Iterable[int]) -> None:
-        """Takes back the buffers of these parameters. All others are forgotten."""
-        self._free = {p: self._lent[p] for p in positions if p in self._lent}
-        self._lent = {}
+        """Takes back the tensors of these parameters. All others are forgotten."""
+        self._old = {p: self._new[p] for p in positions if p in self._new}
+        self._new = {}

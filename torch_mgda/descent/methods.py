@@ -65,7 +65,7 @@ def min_norm_weights(family: Family) -> Tensor:
 
 
 def _safe_min_norm_weights(family: Family) -> Tensor:
-    """A gradient can be so long that rounding in its derivative outweighs |w|^2, and flips the sign.
+    """A gradient can be so long that rounding outweighs |w|^2 in its derivative, and flips it.
 
     Shortening it gives it a margin, and moves w by no more than that rounding.
     """

@@ -213,9 +213,11 @@ def pareto_front(
         ends = explorer.x[explorer.values.argmin(0)]
         for tie_break in TIE_BREAKS if refine and p > 1 else ():
             ends = explorer.descend(ends, explorer.one_objective(tie_break), tol, max_iter, bar).x
+        # A restart begins near the front, so it gets little more time than most starts took.
+        budget = min(max_iter, 5 + int(np.quantile(first.steps, 0.9)))
         for _ in range(refine if p > 1 else 0):
             if len(restarts := explorer.gaps(n, rng)):
-                explorer.descend(restarts, explorer.all_objectives, tol, max_iter, bar)
+                explorer.descend(restarts, explorer.all_objectives, tol, budget, bar)
     converged = first.status <= Status.FLAT
     if (first.status == Status.RUNNING).mean() > 0.5:
         warnings.warn(
