@@ -48,7 +48,8 @@ def test_bfloat16(mode, precision, device):
     else:
         model.forward = torch.autocast(device.type, torch.bfloat16)(model.forward)
     backward(model, x, mode)
-    check_gradients(reference(model, x, mode), 0.02)
+    # The sketch's weighted pass rounds differently from the reference's per-task passes.
+    check_gradients(reference(model, x, mode), 0.05 if mode == "sketch" else 0.01)
 
 
 @pytest.mark.parametrize("mode", MODES)
