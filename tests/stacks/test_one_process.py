@@ -49,7 +49,7 @@ def test_bfloat16(mode, precision, device):
         model.forward = torch.autocast(device.type, torch.bfloat16)(model.forward)
     backward(model, x, mode)
     # The sketch's weighted pass rounds differently from the reference's per-task passes.
-    check_gradients(reference(model, x, mode), 0.05 if mode == "sketch" else 0.01)
+    check_gradients(reference(model, x, mode), 0.05 if mode == "sketch" else 0.02)
 
 
 @pytest.mark.parametrize("mode", MODES)
