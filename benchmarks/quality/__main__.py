@@ -81,7 +81,7 @@ def compare(run: Run, scenario: str, optimizer: str, seeds: int, other_seeds: in
         values = [
             f"{v:.3g}" if name.endswith("error") else f"{v:.1f}" for name, v in metrics.items()
         ]
-        return [f"{worst_shortfall(metrics, targets):.1f}", *values]
+        return [f"{round(worst_shortfall(metrics, targets), 1) + 0.0:.4g}", *values]
 
     weights = ", ".join(f"{weight:.2g}" for weight in tuned.weights[:3]) + ", ..." * (
         len(tuned.weights) > 3
