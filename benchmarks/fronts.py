@@ -42,9 +42,13 @@ def objectives_of(problem: dict[str, Any], library: ModuleType) -> Callable[[Any
     return lambda x: function(*x)
 
 
+def polytope_of(problem: dict[str, Any]) -> Polytope:
+    return Polytope(problem["A"], problem["b"])
+
+
 def iterations(problem: dict[str, Any]) -> list[object]:
     """Algorithm 8 as the thesis ran it, on unscaled objectives. It counts subproblems."""
-    polytope = Polytope(problem["A"], problem["b"])
+    polytope = polytope_of(problem)
     objectives = Objectives(objectives_of(problem, torch), batch=True)
     search = Search(objectives, polytope._hull, "ramdani", polytope.sample(STARTS, seed=0).numpy())
     search.run(tol=1e-6, max_iter=500)
@@ -55,12 +59,9 @@ def iterations(problem: dict[str, Any]) -> list[object]:
 
 def nsga2(problem: dict[str, Any], generations: int) -> list[tuple[float, np.ndarray]]:
     """The time so far and the feasible front, after each generation."""
-    objectives, rows, limits = (
-        objectives_of(problem, np),
-        np.array(problem["A"]),
-        np.array(problem["b"]),
-    )
-    low, high = (ends.numpy() for ends in Polytope(rows, limits).bounding_box())
+    objectives = objectives_of(problem, np)
+    rows, limits = np.array(problem["A"]), np.array(problem["b"])
+    low, high = (ends.numpy() for ends in polytope_of(problem).bounding_box())
     general = np.count_nonzero(rows, axis=1) > 1
 
     class Wrapped(Problem):
@@ -86,7 +87,7 @@ def race(problem: dict[str, Any], generations: int) -> tuple[float, float, float
     times = []
     for _ in range(3):
         start = time.perf_counter()
-        polytope = Polytope(problem["A"], problem["b"])
+        polytope = polytope_of(problem)
         front = pareto_front(
             objectives_of(problem, torch), polytope, n=STARTS, seed=0, progress=False
         )
@@ -98,12 +99,8 @@ def race(problem: dict[str, Any], generations: int) -> tuple[float, float, float
     theirs = [hypervolume(values, reference) if len(values) else 0.0 for _, values in history]
     goal = min(ours, theirs[-1])
     reached = next(elapsed for (elapsed, _), volume in zip(history, theirs) if volume >= goal)
-    return (
-        ours / theirs[-1] if theirs[-1] else np.inf,
-        statistics.median(times),
-        reached,
-        max(theirs) >= ours,
-    )
+    ratio = ours / theirs[-1] if theirs[-1] else np.inf
+    return ratio, statistics.median(times), reached, max(theirs) >= ours
 
 
 def main() -> None:

@@ -42,8 +42,8 @@ def measure_stationarity(
         for batch in batches:
             tasks = read_losses(losses_of(batch))
             passes = combiner.plan(tasks, balance, [], accumulate=True)
-            with torch.no_grad(), passes.guarded():
-                passes.run(tasks.vector.new_ones(()))
+            with torch.no_grad():
+                passes.run_guarded(tasks.vector.new_ones(()))
         if combiner.store.pending is None:
             raise ValueError("batches is empty. Pass a list or a DataLoader, not a spent iterator.")
         balance.resolve(combiner.store.pending, mean=True)

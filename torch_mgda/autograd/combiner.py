@@ -25,12 +25,10 @@ from .tasks import Losses, Tasks, read_losses
 Tensors = Tensor | Iterable[Tensor]
 
 
-def read_tensors(name: str, tensors: Tensors) -> list[Tensor]:
-    items = (
-        list(tensors)
-        if isinstance(tensors, Iterable) and not isinstance(tensors, Tensor)
-        else [tensors]
-    )
+def _read_tensors(name: str, tensors: Tensors) -> list[Tensor]:
+    if isinstance(tensors, Tensor):
+        return [tensors]
+    items = list(tensors) if isinstance(tensors, Iterable) else []
     if not items or not all(isinstance(item, Tensor) for item in items):
         raise ValueError(f"{name} must be a tensor or a non-empty sequence of tensors, or None.")
     return items
@@ -46,7 +44,7 @@ class Combiner:
             raise ValueError("batched=True holds all gradients at once, and sketch none. Drop one.")
         check_group(group)
         self.rule, self.sketch, self.batched, self.group = rule, sketch, batched, group
-        self.shared = None if shared is None else read_tensors("shared_params", shared)
+        self.shared = None if shared is None else _read_tensors("shared_params", shared)
         self.store = Store()
         self.report: Report | None = None
         self.suspects: set[str] = set()
@@ -62,7 +60,7 @@ class Combiner:
         if not torch.is_grad_enabled():
             return tasks.vector.sum()
         balance = self.balance(params)
-        points = [] if features is None else read_tensors("features", features)
+        points = [] if features is None else _read_tensors("features", features)
         passes = self.plan(tasks, balance, points, accumulate)
         if not passes.graph.roots and balance.ranks.size == 1:
             warnings.warn("Every loss is a constant: this batch has no gradient.", stacklevel=4)

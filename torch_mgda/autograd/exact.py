@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .balance import Balance
-from .graph import Graph, members, overlap, union
+from .graph import Graph, members
 from .jacobian import Jacobian
 from .passes import Gradients, Passes
 from .pool import Pool
@@ -37,13 +37,13 @@ class ExactPasses(Passes):
         self.store, self.accumulate, self.batched = store, accumulate, batched
         self._stored = set(store.pending.columns if store.pending else ())
         # Later micro-batches' gradients are added to the first one's, and need no room.
-        common = () if store.pending else members(overlap(graph.reach.values()))
+        common = () if store.pending else members(graph.common)
         self._pooled = {p for bit in common if (p := self.position(bit)) is not None}
         if accumulate or graph.hides_heads():
             self._pooled = set()
 
     def inputs(self) -> list[Tensor]:
-        leaves = self.tensors(union(self.graph.reach.values()))
+        leaves = self.graph.tensors(self.graph.reached)
         if not self.accumulate:
             leaves += [self.balance.params[position] for position in self._stored]
         elif self.balance.ranks.size == 1:
@@ -96,7 +96,8 @@ class ExactPasses(Passes):
             raise MemoryError
 
     def _size(self) -> int:
-        return sum(t.nbytes for mask in self.graph.reach.values() for t in self.tensors(mask))
+        graph = self.graph
+        return sum(t.nbytes for mask in graph.reach.values() for t in graph.tensors(mask))
 
     def _too_large(self) -> Exception:
         return torch.OutOfMemoryError(

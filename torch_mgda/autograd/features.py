@@ -19,8 +19,8 @@ class FeaturePasses(Passes):
     def __init__(self, tasks: Tasks, graph: Graph, balance: Balance, batched: bool = False) -> None:
         super().__init__(tasks, graph, balance)
         self.batched = batched
-        self.heads = union(graph.reach.values()) & ~graph.feature_mask
-        self.used = union(graph.reach.values()) & graph.feature_mask
+        self.heads = graph.reached & ~graph.feature_mask
+        self.used = graph.reached & graph.feature_mask
         above = {bit: self._above(bit) for bit in members(self.used)}
         self.nested = union(above.values()) & graph.feature_mask != 0
         self.trunk = union(above.values()) & ~graph.feature_mask
@@ -30,13 +30,13 @@ class FeaturePasses(Passes):
         }
         # Usually the whole trunk takes the weighted gradient, and the running backward pass can
         # carry it on from the features. Otherwise the trunk needs passes of its own.
-        self.hands_on = not graph.sinks and self._shared(self.trunk) == self.trunk
+        self.hands_on = not graph.sinks and self._locally_shared(self.trunk) == self.trunk
 
     def _above(self, feature: int) -> int:
         mask = self.graph.above(self.graph.feature_edges[feature][0])
         return mask | union(map(self._above, members(mask & self.graph.feature_mask)))
 
-    def _shared(self, mask: int) -> int:
+    def _locally_shared(self, mask: int) -> int:
         """The leaves that this rank can tell are shared."""
         several = overlap(m | self.trunk_reach[task] for task, m in self.graph.reach.items())
         if self.balance.shards:  # the leaves are FSDP2's stand-ins, which the optimizer lacks
@@ -59,7 +59,7 @@ class FeaturePasses(Passes):
                     "trunk and heads). Add the tensor on that path to features, add a penalty "
                     "outside combine, compile the trunk alone, or leave features out."
                 )
-            if not mask & self.used and self._shared(mask):
+            if not mask & self.used and self._locally_shared(mask):
                 raise ValueError(
                     f"The loss of task {name!r} does not depend on the features, but it shares "
                     "parameters with other tasks. Pass the very tensors that the heads read, add "
@@ -68,7 +68,7 @@ class FeaturePasses(Passes):
 
     def inputs(self) -> list[Tensor]:
         ends = self.used if self.hands_on else self.trunk
-        return self.with_idle_parameters(self.tensors(self.heads | ends))
+        return self.with_idle_parameters(self.graph.tensors(self.heads | ends))
 
     def nodes(self) -> list[Node]:
         runs_trunk = self.balance.shards or not self.hands_on
@@ -97,7 +97,7 @@ class FeaturePasses(Passes):
         balance, jacobian = self.balance, Jacobian()
         # Where one feature feeds another, the trunk's pass will add that part of its gradient.
         blocked = self.replacing(lambda _: None, self.used if self.nested else 0)
-        with blocked, internals.hooks_suspended(self.tensors(self.used)):
+        with blocked, internals.hooks_suspended(self.graph.tensors(self.used)):
             self.collect(jacobian, scale, self.batched, last=not self.nested)
         balance.agree(jacobian, self._trunk_owners())
         weights = self.weigh(jacobian)
@@ -109,7 +109,7 @@ class FeaturePasses(Passes):
             onward = {id(self.graph.targets[-1 - p]): g for p, g in weighted.items()}
             return self.finish(held) | onward
 
-        shared = union(1 << b for b in members(self.trunk) if self.position(b) in balance.shared)
+        shared = self.shared_among(self.trunk)
         if plain := self.trunk & ~shared:
             held |= self._run_trunk(balance.combine(at_features, weights, ()), plain, not shared)
         return self.finish(held | self._run_trunk(weighted, shared, last=True))

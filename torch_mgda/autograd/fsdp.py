@@ -15,7 +15,6 @@ from .. import internals
 from ..internals import Edge
 from .exact import ExactPasses
 from .features import FeaturePasses
-from .graph import overlap
 from .jacobian import Jacobian
 from .passes import Gradients, Passes
 
@@ -51,7 +50,9 @@ class ShardedExactPasses(ExactPasses):
     def differentiate(
         self, outputs: Sequence[Edge], seeds: Sequence[Tensor], mask: int, last: bool
     ) -> Gradients:
-        reaches_model = any(isinstance(leaf, torch.nn.Parameter) for leaf in self.tensors(mask))
+        reaches_model = any(
+            isinstance(leaf, torch.nn.Parameter) for leaf in self.graph.tensors(mask)
+        )
         return _backward(self, outputs, seeds, last) if reaches_model else {}
 
 
@@ -60,8 +61,10 @@ class ShardedFeaturePasses(FeaturePasses):
 
     def check(self) -> None:
         super().check()
-        several = overlap(self.graph.reach.values()) & self.heads
-        only_parameters = all(isinstance(t, torch.nn.Parameter) for t in self.tensors(self.trunk))
+        several = self.graph.common & self.heads
+        only_parameters = all(
+            isinstance(t, torch.nn.Parameter) for t in self.graph.tensors(self.trunk)
+        )
         whole_trunk = self.hands_on or len(self.graph.roots) == 1
         simple = whole_trunk and only_parameters and not several and not self.nested
         if not simple or self.balance.chosen is not None:
@@ -79,7 +82,7 @@ class ShardedFeaturePasses(FeaturePasses):
 
     def run(self, scale: Tensor) -> Gradients:
         balance, jacobian = self.balance, Jacobian()
-        with internals.hooks_suspended(self.tensors(self.used)):
+        with internals.hooks_suspended(self.graph.tensors(self.used)):
             self.collect(jacobian, scale, batched=False, last=False)
         # The report needs only to know whether anything is shared; no gradient depends on which.
         balance.agree(jacobian, {0: self.tasks.names[0] if len(self.tasks.names) == 1 else None})

@@ -51,8 +51,7 @@ class _CombinedLoss(torch.autograd.Function):
         )
         needed = set(filter(internals.backward_will_run, passes.nodes()))
         passes.retain = keep_all or bool(needed)
-        with passes.guarded():
-            gradients = passes.run(scale)
+        gradients = passes.run_guarded(scale)
         ctx.done()
         if not keep_all:  # the last pass has freed only what it went through
             for node in graph.loss_nodes[0 if needed else graph.last_task_nodes :]:

@@ -57,9 +57,20 @@ class Graph:
         for task in reversed(self.roots):
             self.reach[task] = self.reached_from(self.roots[task])
             self.last_task_nodes = self.last_task_nodes or len(self.nodes)
+        self.reached = union(self.reach.values())
+        """What any task reaches."""
+        self.common = overlap(self.reach.values())
+        """What several do."""
         self.loss_nodes = list(self.nodes)
         """Those between the losses and the targets."""
         self.kinds = set(map(internals.kind, self.loss_nodes))
+
+    @property
+    def leaves(self) -> list[Tensor]:
+        return self.targets[len(self.feature_edges) :]
+
+    def tensors(self, mask: int) -> list[Tensor]:
+        return [self.targets[bit] for bit in members(mask)]
 
     def target(self, bit: int) -> Tensor | GradientEdge:
         """What to hand to `torch.autograd.grad`."""
@@ -97,8 +108,8 @@ class Graph:
         """
         if internals.COMPILED in self.kinds:
             return True
-        common = overlap(self.reach.values()) | self.feature_mask
-        headless = any(not mask & ~common for mask in self.reach.values())
+        own = ~(self.common | self.feature_mask)
+        headless = any(not mask & own for mask in self.reach.values())
         return headless and not self.kinds.isdisjoint(internals.JOINS)
 
     def _follow(self, node: Node | None, output: int) -> Edge | None:

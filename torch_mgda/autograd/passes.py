@@ -1,20 +1,17 @@
 """The backward passes that run inside the backward pass of `combine`."""
 
 import abc
-import contextlib
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node
 
-from .. import internals
 from ..internals import Edge
 from .balance import Balance
 from .graph import Graph, members, union
+from .guards import check_graph, rerunnable
 from .jacobian import Jacobian, add
-from .shards import is_sharded
 from .tasks import Tasks
 
 Gradients = dict[int, Tensor]
@@ -38,6 +35,14 @@ class Passes(abc.ABC):
     def run(self, scale: Tensor) -> Gradients:
         """Returns the gradients, by the `id` of their tensors."""
 
+    def run_guarded(self, scale: Tensor) -> Gradients:
+        with rerunnable(self.graph, self.nodes(), self.balance):
+            return self.run(scale)
+
+    def check(self) -> None:
+        """Refuses what would go wrong without a sound."""
+        check_graph(self.graph, self.balance)
+
     def nodes(self) -> list[Node]:
         """Those that the passes may run."""
         return self.graph.nodes
@@ -48,14 +53,15 @@ class Passes(abc.ABC):
             return -1 - bit
         return self.balance.positions.get(id(self.graph.targets[bit]))
 
-    def tensors(self, mask: int) -> list[Tensor]:
-        return [self.graph.targets[bit] for bit in members(mask)]
+    def shared_among(self, mask: int) -> int:
+        """The targets that the ranks have agreed are shared."""
+        return union(1 << bit for bit in members(mask) if self.position(bit) in self.balance.shared)
 
     def with_idle_parameters(self, inputs: list[Tensor]) -> list[Tensor]:
         """Adds those that DDP waits for, although no loss on this rank reaches them."""
         if self.graph.sinks:  # DDP has itself dealt with those that no output depends on
             mask = union(map(self.graph.above, list(self.graph.sinks)))
-            return inputs + self.tensors(mask & ~self.graph.feature_mask)
+            return inputs + self.graph.tensors(mask & ~self.graph.feature_mask)
         if self.balance.ranks.size == 1:
             return inputs
         seen = set(map(id, self.graph.targets))
@@ -107,7 +113,7 @@ class Passes(abc.ABC):
             jacobian.drop_zeros()
 
     def _batched_gradients(self, scale: Tensor, last: bool) -> Iterator[tuple[int, Gradients]]:
-        bits = list(members(union(self.graph.reach.values())))
+        bits = list(members(self.graph.reached))
         if not bits:
             return
         losses = self.tasks.vector
@@ -131,54 +137,3 @@ class Passes(abc.ABC):
         """The result of `run`, given that for the optimizer's parameters by position."""
         outside, self.outside = self.outside, {}
         return outside | {id(self.balance.params[p]): gradient for p, gradient in held.items()}
-
-    def check(self) -> None:
-        """Refuses what would go wrong without a sound."""
-        leaves = self.graph.targets[len(self.graph.feature_edges) :]
-        if any(internals.kind(node) == internals.REENTRANT_CHECKPOINT for node in self.graph.nodes):
-            _refuse_hidden_backward()
-        if any(map(internals.has_static_graph, self.graph.sinks)):
-            raise NotImplementedError(
-                "DDP's static_graph=True would start its all-reduce inside the per-task passes. "
-                "Pass static_graph=False."
-            )
-        if any(type(leaf).__name__ == internals.FSDP1_PARAMETER for leaf in leaves):
-            raise NotImplementedError(
-                "FullyShardedDataParallel hides the per-task gradients. Use FSDP2, fully_shard."
-            )
-        if any(map(is_sharded, leaves)):
-            raise NotImplementedError(
-                "Tensor parallelism is not supported. Shard the model with fully_shard alone."
-            )
-        held = self.balance.shards or any(id(leaf) in self.balance.positions for leaf in leaves)
-        trains = any(param.requires_grad for param in self.balance.params)
-        if trains and not held and any(isinstance(leaf, torch.nn.Parameter) for leaf in leaves):
-            raise ValueError(
-                "The losses depend on parameters, but on none that this optimizer holds. Build it "
-                "from the parameters that the forward pass uses, not from copies of them."
-            )
-
-    @contextlib.contextmanager
-    def guarded(self) -> Iterator[None]:
-        """Makes it safe to run the graph several times."""
-        with contextlib.ExitStack() as stack:
-            # The leaves' hooks fire once, on the combined gradient, as without us.
-            leaves = self.graph.targets[len(self.graph.feature_edges) :]
-            stack.enter_context(internals.hooks_suspended([] if self.balance.shards else leaves))
-            compiled = [n for n in self.nodes() if internals.kind(n) == internals.COMPILED]
-            if donors := list(filter(internals.donates_buffers, compiled)):
-                for node in donors:
-                    internals.hand_out_copies(node)
-                stack.enter_context(internals.donation_check_off())
-            seen = set(map(id, leaves))
-            for param in () if self.balance.shards else self.balance.params:
-                if param.requires_grad and id(param) not in seen:
-                    stack.callback(param.register_hook(_refuse_hidden_backward).remove)
-            yield
-
-
-def _refuse_hidden_backward(_: Tensor | None = None) -> NoReturn:
-    raise RuntimeError(
-        "Part of the model runs a backward pass of its own, which hides its per-task gradients. "
-        "If it is activation checkpointing, pass use_reentrant=False."
-    )

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..kernels.columns import Column, as_real
+from ..kernels.columns import Column, as_real, sum_dtype
 
 Group: TypeAlias = "dist.ProcessGroup | Literal['default'] | None"
 Owners = dict[int, str | None]
@@ -72,13 +72,15 @@ class Ranks:
         like = [as_real(tensor.detach()) for tensor in like]
         sizes = [tensor.numel() for tensor in like]
         length = -(-sum(sizes) // self.size)
-        dtype = torch.float64 if any(t.dtype == torch.float64 for t in like) else torch.float32
-        whole = torch.zeros(length * self.size, dtype=dtype, device=self.device)
+        whole = torch.zeros(length * self.size, dtype=sum_dtype(like), device=self.device)
         pieces = [piece.view(t.shape) for piece, t in zip(whole[: sum(sizes)].split(sizes), like)]
         slices = {}
         for task in range(tasks):
             for piece, column in zip(pieces, columns):
-                piece.copy_(as_real(column[task].to_dense())) if task in column else piece.zero_()
+                if task in column:
+                    piece.copy_(as_real(column[task].to_dense()))
+                else:
+                    piece.zero_()
             slices[task] = whole.new_empty(length)
             dist.reduce_scatter(slices[task], list(whole.chunk(self.size)), group=self.group)
         return slices

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from ..kernels.columns import sum_dtype
 from .balance import Balance
-from .graph import Graph, members, union
+from .graph import Graph
 from .jacobian import Jacobian
 from .passes import Gradients, Passes
 from .ranks import Owners
@@ -20,7 +21,7 @@ class SketchedPasses(Passes):
         self.buckets = buckets
 
     def inputs(self) -> list[Tensor]:
-        return self.with_idle_parameters(self.tensors(union(self.graph.reach.values())))
+        return self.with_idle_parameters(self.graph.tensors(self.graph.reached))
 
     def run(self, scale: Tensor) -> Gradients:
         balance, jacobian = self.balance, Jacobian()
@@ -49,8 +50,7 @@ class SketchedPasses(Passes):
         weights = balance.weigh(jacobian, comparison)
         del column, sketches
 
-        reached = members(union(self.graph.reach.values()))
-        mask = union(1 << bit for bit in reached if self.position(bit) in balance.shared)
+        mask = self.shared_among(self.graph.reached)
         rows = [jacobian.tasks[self.tasks.names[task]] for task in self.graph.roots]
         seeds = [scale * weights[row] for row in rows]
         combined = self.differentiate(list(self.graph.roots.values()), seeds, mask, last=True)
@@ -58,8 +58,7 @@ class SketchedPasses(Passes):
 
     def _new_sketch(self) -> Tensor:
         params = self.balance.params
-        dtype = torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
-        return torch.zeros(self.buckets, dtype=dtype, device=params[0].device)
+        return torch.zeros(self.buckets, dtype=sum_dtype(params), device=params[0].device)
 
     def _fold(self, jacobian: Jacobian, positions: list[int], sketches: dict[str, Tensor]) -> None:
         """Moves these columns out of the Jacobian, into their tasks' sketches."""

@@ -18,6 +18,11 @@ def promoted(tensors: Iterable[Tensor]) -> torch.dtype:
     return functools.reduce(torch.promote_types, {tensor.dtype for tensor in tensors})
 
 
+def sum_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
+    """float32, unless one of them is float64."""
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
 def as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 

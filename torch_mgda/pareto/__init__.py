@@ -10,8 +10,8 @@ with needs_extra("pareto"):
     from .front import Front, pareto_front
     from .metrics import hypervolume, purity, spacing, spread
     from .objectives import reformulate
+    from .point import Result, minimize
     from .polytope import Polytope
-    from .search import Result, minimize
 
 __all__ = [
     "Competition",

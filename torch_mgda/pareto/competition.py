@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 from torch import Tensor
 
 from .arrays import Array, to_point
+from .directions import least_norm
 from .nash import Game, Pair
 from .objectives import Function
 
@@ -41,12 +42,10 @@ def classify(objectives: Function, x: Any, *, tol: float = 1e-5) -> str:
     """
     pair, point = Pair(objectives), to_point("x", x)
     pair.values(point)
-    u, v = gradients = pair.gradients(point)
+    gradients = pair.gradients(point)
     vanishing = int((np.linalg.norm(gradients, axis=1) <= tol).sum())
-    if not vanishing:
-        alpha = np.clip(v @ (v - u) / ((v - u) @ (v - u) or 1), 0, 1)
-        if not np.linalg.norm(alpha * u + (1 - alpha) * v) <= tol:
-            raise ValueError("x is not Pareto-stationary. Call minimize first, or raise tol.")
+    if not vanishing and not np.linalg.norm(least_norm(gradients)[1]) <= tol:
+        raise ValueError("x is not Pareto-stationary. Call minimize first, or raise tol.")
     return ("III", "II", "I")[vanishing]
 
 

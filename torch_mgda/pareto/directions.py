@@ -26,7 +26,7 @@ class Directions(NamedTuple):
     """(k,): what `tol` bounds."""
 
 
-def _least_norm(rows: Array) -> tuple[Array, Array]:
+def least_norm(rows: Array) -> tuple[Array, Array]:
     """The convex weights of the min-norm element, and that element."""
     weights = kernels.min_norm(torch.from_numpy(np.ascontiguousarray(rows)), factored=True).numpy()
     return weights, weights @ rows
@@ -40,14 +40,12 @@ def mgda(method: str, jacobians: Array, points: Array, hull: Hull, tol: float) -
     """Without constraints. The min-norm element decides when to stop, whatever the method."""
     vectors, norms = [], []
     for rows in jacobians:
-        omega = _least_norm(rows)[1]
+        omega = least_norm(rows)[1]
         norms.append(np.linalg.norm(omega))
         if method != "min_norm" and norms[-1] > tol:
             family = Family.from_rows(torch.from_numpy(rows), kernels.rounding_noise(torch.float64))
-            other = (
-                solve(family, torch.ones_like(family.norms), method, DEFAULT_TOL).weights.numpy()
-                @ rows
-            )
+            weights = solve(family, torch.ones_like(family.norms), method, DEFAULT_TOL).weights
+            other = weights.numpy() @ rows
             # Their direction can shrink to nothing far from stationarity, and so jam the descent.
             omega = other if np.linalg.norm(other) >= 0.1 * norms[-1] else omega
         vectors.append(-omega)
@@ -89,7 +87,7 @@ def morovati(jacobians: Array, points: Array, hull: Hull, tol: float) -> Directi
     families = (
         np.vstack([j, rows[active]]) for j, active in zip(jacobians, _is_active(hull, points))
     )
-    vectors = -np.array([_least_norm(family)[1] for family in families])
+    vectors = -np.array([least_norm(family)[1] for family in families])
     decreases = np.square(vectors).sum(1) / 2
     return Directions(vectors, decreases, decreases)
 
@@ -104,10 +102,9 @@ def _projected(jacobian: Array, active: Array, tol: float) -> Array:
     held = active
     while True:
         inverse = np.linalg.pinv(held, 1e-10)
-        weights, omega = _least_norm(jacobian - jacobian @ inverse @ held)
-        omega = (
-            omega - omega @ inverse @ held
-        )  # again, as a short result inherits a long one's rounding
+        weights, omega = least_norm(jacobian - jacobian @ inverse @ held)
+        # Projected again, as a short result inherits a long one's rounding.
+        omega = omega - omega @ inverse @ held
         if np.linalg.norm(omega) > tol:
             break
         multipliers = -(weights @ jacobian) @ inverse

@@ -24,12 +24,8 @@ class Pair:
 
 class Game:
     def __init__(self, pair: Pair, a: int, first: Array, second: Array, tol: float) -> None:
-        self.pair, self.primary, self.territories, self.tol = (
-            pair,
-            np.eye(2)[a],
-            (first, second),
-            tol,
-        )
+        self.pair, self.tol = pair, tol
+        self.primary, self.territories = np.eye(2)[a], (first, second)
 
     def trace(self, x: Array, epsilons: Array, theta: float) -> list[Array]:
         path = []
@@ -48,10 +44,8 @@ class Game:
         space = np.hstack([territory for _, territory in players])
 
         def conditions(z: Array, origin: Array) -> tuple[Array, Array]:
-            gradients, hessians = (
-                self.pair.gradients(origin + space @ z),
-                self.pair.hessians(origin + space @ z),
-            )
+            y = origin + space @ z
+            gradients, hessians = self.pair.gradients(y), self.pair.hessians(y)
             slopes = [weights @ gradients @ territory for weights, territory in players]
             curvatures = [
                 t.T @ np.tensordot(weights, hessians, 1) @ space for weights, t in players
@@ -80,9 +74,8 @@ class Game:
     def _best_reply(self, x: Array, weights: Array, territory: Array) -> Array:
         def cost(z: Array) -> tuple[float, Array]:
             y = x + territory @ z
-            return float(weights @ self.pair.values(y)), weights @ self.pair.gradients(
-                y
-            ) @ territory
+            slope = weights @ self.pair.gradients(y) @ territory
+            return float(weights @ self.pair.values(y)), slope
 
         curvature, way = self._bend(x, weights, territory)
         reply = optimize.minimize(

@@ -1,19 +1,15 @@
 """Descent with the multi-objective Armijo rule, from one start or from many at once."""
 
-import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from .arrays import Array, to_point
+from .arrays import Array
 from .body import reach
 from .directions import CONSTRAINED, UNCONSTRAINED, Directions
 from .hull import Hull
-from .objectives import Function, Objectives
+from .objectives import Objectives
 from .polytope import Polytope
 
 ARMIJO = 0.5
@@ -28,15 +24,6 @@ class Status(enum.IntEnum):
     STUCK = 3
     UNDEFINED = 4
     ABANDONED = 5
-
-
-MESSAGES = {
-    Status.STATIONARY: "The point is Pareto-stationary.",
-    Status.FLAT: "The point is Pareto-stationary to within the rounding of the objectives.",
-    Status.RUNNING: "max_iter was reached; the last point is the best. Raise max_iter, or tol.",
-    Status.STUCK: "No step lowers every objective. Check that they are smooth, and jac if given.",
-    Status.UNDEFINED: "No direction was found: a gradient is not finite, or is badly scaled.",
-}
 
 
 Mixer = Callable[[Array, Array], Array]
@@ -114,10 +101,8 @@ class Search:
     def _step(self, rows: Array, mixes: Array, directions: Directions) -> None:
         """Halves each step until every objective falls enough. A NaN counts as not falling."""
         vectors, decreases = directions.vectors, directions.decreases
-        lengths, before = (
-            self._first_lengths(rows, vectors),
-            mixes @ self.values[rows, :, None],
-        )
+        lengths = self._first_lengths(rows, vectors)
+        before = mixes @ self.values[rows, :, None]
         # One batch of several trials costs hardly more than a single trial.
         trials = int(np.clip(1000 // len(rows), 4, 25)) if self.objectives.batched else 1
         left = np.arange(len(rows))
@@ -152,61 +137,3 @@ def choose_method(method: str | None, constraints: Polytope | None) -> str:
     if method is not None and method not in methods:
         raise ValueError(f"{where} constraints, method is one of {tuple(methods)}, not {method!r}.")
     return method or next(iter(methods))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Result:
-    x: Tensor
-    fun: Tensor
-    nit: int
-    """The steps taken."""
-    success: bool
-    message: str
-
-
-def minimize(
-    objectives: Function,
-    x0: Any,
-    *,
-    constraints: Polytope | None = None,
-    method: str | None = None,
-    tol: float = 1e-6,
-    max_iter: int = 500,
-    jac: Function | None = None,
-    callback: Callable[[Tensor], object] | None = None,
-) -> Result:
-    """Descends from `x0` to a Pareto-stationary point. Each step lowers every objective.
-
-    Args:
-        objectives: from a 1-D float64 tensor to a 1-D tensor (or a list) of values.
-        x0: the start, which must be feasible.
-        constraints: every point at which the objectives are evaluated satisfies them.
-        method: without constraints, "min_norm" (the default), "mgda2" or "mgda3"; with them,
-            "ramdani" (the default), "morovati" or "rosen".
-        tol: for "ramdani" and "morovati", a bound on the subproblem's value, which goes as the
-            square of the direction; for the others, on the min-norm element's length.
-        jac: from x to the (p, n) Jacobian, for objectives outside autograd.
-        callback: gets each new iterate.
-
-    >>> result = minimize(lambda x: [(x - 1).square().sum(), (x + 1).square().sum()], [2.0, -1.0])
-    >>> result.success, result.x.round(decimals=4).tolist()
-    (True, [0.5, 0.5])
-    """
-    method, start = choose_method(method, constraints), to_point("x0", x0)
-    if not (tol >= 0 and max_iter >= 0):
-        raise ValueError(f"tol and max_iter must not be negative, but are {tol} and {max_iter}.")
-    if constraints is not None and not constraints.contains(start, 1e-7):  # float32's rounding
-        raise ValueError("x0 is infeasible. Start from constraints.chebyshev_center()[0], say.")
-    hull = Hull.everywhere(len(start)) if constraints is None else constraints._hull
-    search = Search(Objectives(objectives, jac), hull, method, start[None])
-    if search.status[0] == Status.UNDEFINED:
-        raise ValueError(f"The objectives are not finite at x0: {search.values[0].tolist()}.")
-
-    def after_step() -> None:
-        if callback and search.status[0] == Status.RUNNING:
-            callback(torch.from_numpy(search.x[0]))
-
-    search.run(tol, max_iter, after_step)
-    status = Status(search.status[0])
-    x, fun = torch.from_numpy(search.x[0]), torch.from_numpy(search.values[0])
-    return Result(x, fun, int(search.steps[0]), status <= Status.FLAT, MESSAGES[status])
