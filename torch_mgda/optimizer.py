@@ -39,8 +39,8 @@ class MGDAOptimizer(Optimizer):
         method: "min_norm" (MGDA-I), "mgda2", "mgda3", "sum" (the plain sum, with the report), or
             a callable from the Gram matrix to weights.
         normalize: what divides each gradient first: "none", "l2", "loss", "loss+", "newton",
-            "decrease", or a positive number for each task (a sequence, or a dict by name).
-        rescale: the update's length: "median", "sum" or "none".
+            "tempered", "decrease", or a positive number for each task (a sequence, or a dict).
+        rescale: the update's length: "median", "geometric", "sum" or "none".
         shared_params: the parameters that take the combination; the rest take the plain sum. By
             default, those that several tasks reach.
         sketch: fold each gradient into this many numbers, rather than keep it.

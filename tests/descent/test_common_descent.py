@@ -110,21 +110,19 @@ def test_far_more_gradients_than_dimensions(method, shift, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "normalize", ["none", "l2", "loss", "loss+", "newton", "decrease", [3, 1, 2]]
+    "normalize", ["none", "l2", "loss", "loss+", "newton", "tempered", "decrease", [3, 1, 2]]
 )
 def test_scalings(normalize):
     rows = torch.randn(3, 6, dtype=torch.float64)
-    losses, before, norms = (
-        rows.new_tensor([0.5, 4, 2]),
-        rows.new_tensor([1, 3, 2.25]),
-        rows.norm(dim=1),
-    )
+    losses, before = rows.new_tensor([0.5, 4, 2]), rows.new_tensor([1, 3, 2.25])
+    norms = rows.norm(dim=1)
     scales = {
         "none": 1 + 0 * norms,
         "l2": norms,
         "loss": losses,
         "loss+": losses * norms,
         "newton": norms**2 / losses,
+        "tempered": (norms**3 * norms**2 / losses) ** 0.25,
         "decrease": norms**2 / rows.new_tensor([0.5, 0.1, 0.25]),
     }.get(str(normalize), rows.new_tensor([3, 1, 2]))
     scaled = rows / scales[:, None]
@@ -179,6 +177,7 @@ def test_forms_of_gradients():
         (np.eye(2), {"normalize": [1]}, "1 numbers for 2 tasks"),
         (np.eye(2), {"normalize": "loss"}, "losses="),
         (np.eye(2), {"normalize": "newton", "losses": [1, 0]}, "task '1'"),
+        (np.eye(2), {"normalize": "tempered", "losses": [-1, 1]}, "task '0'"),
         (np.eye(2), {"normalize": "loss", "losses": [1]}, "each of 2"),
         (np.eye(2), {"metric": [1, -1]}, "positive"),
         (np.eye(2), {"metric": [[1, 2], [2, 1]]}, "positive definite"),

@@ -2,6 +2,8 @@
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from torchjd import aggregation
 
 from tests.reference import (
@@ -16,6 +18,8 @@ from tests.reference import (
     train,
 )
 from torch_mgda import MGDAOptimizer
+from torch_mgda.descent.rule import RESCALINGS
+from torch_mgda.descent.scalings import SCALINGS
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -35,17 +39,37 @@ def test_rescalings():
     close(update(rows, rescale="none")[0], w, 1e-9)
     close(update(rows, rescale="sum")[0], w / w.norm() * rows.sum(0).norm(), 1e-9)
     close(update(rows)[0], 4 * w * (norms[1] * norms[2]).sqrt(), 1e-9)
+    close(update(rows, rescale="geometric")[0], 4 * w * norms.prod() ** 0.25, 1e-9)
     close(update(rows, normalize="none", rescale="none")[0], convex_weights(rows) @ rows, 1e-9)
     close(update(rows, method="sum")[0], rows.sum(0), 1e-15)
 
 
 @pytest.mark.parametrize("method", ["min_norm", "mgda2", "mgda3"])
-@pytest.mark.parametrize("normalize", ["none", "l2", "loss", "loss+", "newton", "decrease"])
-def test_copies_of_one_loss_train_as_their_sum(method, normalize):
+@pytest.mark.parametrize("normalize", SCALINGS)
+@pytest.mark.parametrize("rescale", ["median", "geometric"])
+def test_copies_of_one_loss_train_as_their_sum(method, normalize, rescale):
     rows = torch.randn(1, 5).expand(3, 5)
-    gradient, report = update(rows, 2.0, method=method, normalize=normalize)
+    gradient, report = update(rows, 2.0, method=method, normalize=normalize, rescale=rescale)
     close(gradient, rows.sum(0))
     assert report.fallback == (method == "mgda2") == ("fallback" in str(report))
+
+
+@pytest.mark.parametrize("normalize", ["l2", "tempered"])
+@settings(max_examples=10)
+@given(st.lists(st.floats(1e-3, 1e3), min_size=3, max_size=3))
+def test_under_adam_the_geometric_mean_ignores_the_scales_of_the_losses(normalize, factors):
+    def trained(factors):
+        model = Net().double()
+        adam = torch.optim.Adam(model.parameters(), 0.05, eps=1e-30)
+        optimizer = MGDAOptimizer(adam, normalize=normalize, rescale="geometric")
+        for x in batches(5):
+            optimizer.zero_grad()
+            losses = model.losses(x.double()).values()
+            optimizer.combine([factor * loss for factor, loss in zip(factors, losses)]).backward()
+            optimizer.step()
+        return model
+
+    check_parameters(trained(factors), trained([1, 1, 1]), 1e-4)
 
 
 def test_one_task_trains_bit_for_bit_as_without_us():
@@ -61,7 +85,7 @@ def test_one_task_trains_bit_for_bit_as_without_us():
     assert (wrapped.report.weights.tolist(), wrapped.report.stationarity) == ([1], pytest.approx(1))
 
 
-@pytest.mark.parametrize("rescale", ["none", "sum", "median"])
+@pytest.mark.parametrize("rescale", RESCALINGS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
 def test_the_update_is_zero_at_a_stationary_point(rescale, dtype):
     row = torch.randn(100).to(dtype)

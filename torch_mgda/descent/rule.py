@@ -11,7 +11,7 @@ from .methods import DEFAULT_TOL, Method, check_method, solve
 from .report import Report
 from .scalings import DEFAULT_DELTA, NEED_POSITIVE_LOSSES, Normalize, Scaling, log_median
 
-RESCALINGS = ("none", "sum", "median")
+RESCALINGS = ("none", "sum", "median", "geometric")
 
 
 class Rule:
@@ -55,6 +55,8 @@ class Rule:
     def _factor(self, family: Family, weights: Tensor, scales: Tensor) -> float:
         if self.rescale == "median":
             return len(scales) * float(log_median(scales))
+        if self.rescale == "geometric":
+            return len(scales) * float(scales.log().mean().exp())
         if self.rescale == "sum":
             return family.length(torch.ones_like(weights)) / family.length(weights)
         return 1.0

@@ -8,8 +8,8 @@ from torch import Tensor
 
 Normalize = str | Sequence[float] | Mapping[Any, float] | Tensor
 
-SCALINGS = ("none", "l2", "loss", "loss+", "newton", "decrease")
-NEED_POSITIVE_LOSSES = ("loss", "loss+", "newton")
+SCALINGS = ("none", "l2", "loss", "loss+", "newton", "tempered", "decrease")
+NEED_POSITIVE_LOSSES = ("loss", "loss+", "newton", "tempered")
 DEFAULT_DELTA = 1e-8
 
 
@@ -60,6 +60,8 @@ class Scaling:
                 scales = losses * norms
             case "newton":
                 scales = norms / losses * norms
+            case "tempered":  # a quarter of the way from "l2" to "newton", on a log scale
+                scales = norms * (norms / losses) ** 0.25
             case "decrease":
                 scales = norms / (before - losses).clamp(min=self.delta) * norms
             case _:
