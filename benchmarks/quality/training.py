@@ -1,19 +1,23 @@
 """One training run of one scenario."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torchjd.aggregation import MGDAWeighting, UPGradWeighting
 
-from torch_mgda import MGDAOptimizer
+from torch_mgda import MGDAOptimizer, Report
 
-from .scenarios import SCENARIOS, Folders, Weights
+from .scenarios import SCENARIOS, Folders, Scenario, Weights
 
 # TorchJD's weightings, on raw gradients and without rescaling, give TorchJD's own directions.
 AS_TORCHJD = {"normalize": "none", "rescale": "none"}
 SETTINGS: dict[str, dict[str, Any]] = {
     "defaults": {},
     "features": {},
+    'normalize="tempered"': {"normalize": "tempered"},
+    'rescale="geometric"': {"rescale": "geometric"},
     'normalize="none"': {"normalize": "none"},
     'normalize="loss"': {"normalize": "loss"},
     'normalize="newton"': {"normalize": "newton"},
@@ -33,7 +37,13 @@ class Job(NamedTuple):
     """They multiply the losses first."""
 
 
-def train(folders: Folders, job: Job) -> dict[str, dict[str, float]] | None:
+Watch = Callable[[Scenario, list[Tensor], Tensor, Report], None]
+"""Sees each MGDA step's model, losses, features and report, with the graph still there."""
+
+
+def train(
+    folders: Folders, job: Job, watch: Watch | None = None
+) -> dict[str, dict[str, float]] | None:
     """The metrics by split, or None if the run diverged."""
     torch.manual_seed(job.seed)
     model = SCENARIOS[job.scenario](folders)
@@ -58,9 +68,10 @@ def train(folders: Folders, job: Job) -> dict[str, dict[str, float]] | None:
         if job.setting == "sum":
             sum(losses).backward()
         else:
-            optimizer.combine(
-                losses, features=features if job.setting == "features" else None
-            ).backward()
+            compared_at = features if job.setting == "features" else None
+            optimizer.combine(losses, features=compared_at).backward(retain_graph=bool(watch))
+            if watch:
+                watch(model, losses, features, optimizer.report)
         optimizer.step()
         schedule.step()
     return {split: model.metrics(split) for split in ("validation", "test")}
