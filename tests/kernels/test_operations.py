@@ -47,7 +47,8 @@ class TestGramAndCombine:
     @pytest.mark.parametrize("dtype", DTYPES)
     def test_dtypes(self, dtype):
         columns = [{t: torch.randn(n).to(dtype) for t in range(7)} for n in (1, 255, 0, 20_001)]
-        check(columns, 7, 1e-14 if dtype == torch.float64 else 1e-6)
+        # Over this length, torch's own float64 product is off by up to 2e-14 on some processors.
+        check(columns, 7, 1e-13 if dtype == torch.float64 else 1e-6)
 
     @given(st.integers(1, 90), st.lists(st.integers(1, 700), min_size=1, max_size=3), st.randoms())
     def test_mixed_dtypes_and_missing_gradients(self, tasks, lengths, random):
