@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from hypothesis import given
@@ -110,6 +112,14 @@ def test_sparse_and_complex(native_and_twin):
     torch.testing.assert_close(
         kernels.combine([{0: a, 1: b.conj()}], [2.0, 3.0])[0], 2 * a + 3 * b.conj()
     )
+
+
+@pytest.mark.parametrize("each_backend", native.INSTRUCTION_SETS, indirect=True)
+def test_float64_gram_against_exactly_rounded_sums(each_backend, each_precision):
+    columns = [{t: torch.randn(n).double() for t in range(7)} for n in (1, 255, 0, 20_001)]
+    rows = matrix(columns, 7)
+    expected = [[math.fsum((a * b).tolist()) for b in rows] for a in rows]
+    close(kernels.gram(columns, 7), expected, 1e-14)
 
 
 @pytest.mark.parametrize("name", native.INSTRUCTION_SETS)
