@@ -18,6 +18,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "features": {},
     'normalize="tempered"': {"normalize": "tempered"},
     'rescale="geometric"': {"rescale": "geometric"},
+    'rescale="sum"': {"rescale": "sum"},
     'normalize="none"': {"normalize": "none"},
     'normalize="loss"': {"normalize": "loss"},
     'normalize="newton"': {"normalize": "newton"},
