@@ -1,0 +1,53 @@
+"""What release 35c34ae stored still loads, and continues to the numbers that it reached."""
+
+import pytest
+import torch
+
+from tests import stored_runs
+from tests.reference import ROOT, close
+
+FOLDER = ROOT / "tests/data/35c34ae"
+
+
+def load(name):
+    return torch.load(FOLDER / name, weights_only=False)
+
+
+def check_equal(state, name):
+    torch.testing.assert_close(state, load("expected.pt")[name], rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", stored_runs.OPTIONS)
+def test_a_pickled_optimizer(name):
+    model, optimizer = load(f"optimizer_{name}.pt")
+    assert str(optimizer.report) == load("expected.pt")[f"report {name}"]
+    check_equal(stored_runs.finish(model, optimizer), name)
+
+
+def test_a_pickled_report():
+    report = load("report.pt")
+    assert str(report) == load("expected.pt")["report decrease"]
+    close(report.shares.sum(), 1)
+    close(report.worst_cosine, report.cosines.min())
+
+
+def test_a_state_dict():
+    model, optimizer = stored_runs.start(**stored_runs.DECREASE)
+    for owner, state in zip((model, optimizer), torch.load(FOLDER / "state_dicts.pt")):
+        owner.load_state_dict(state)
+    check_equal(stored_runs.finish(model, optimizer), "decrease")
+
+
+def test_a_lightning_checkpoint():
+    trainer = stored_runs.fit(5, FOLDER / "lightning.ckpt")
+    assert trainer.global_step == 9
+    check_equal(trainer.lightning_module.state_dict(), "lightning")
+
+
+def test_pickled_results():
+    box, result, front, competition, descent = load("results.pt")
+    close(box.volume(), 4)
+    assert result.success
+    assert front.fun.shape == (3, 2)
+    assert competition.kind == "II"
+    close(descent.direction, [1, 0])
