@@ -5,7 +5,7 @@ CXX_FILES := $(NATIVE) $(wildcard tests/kernels/cuda_on_host/*)
 # Built against the environment's torch, which saves pip from fetching a second one.
 INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 
-.PHONY: demo test lint format benchmarks packaging
+.PHONY: demo test lint docs format benchmarks packaging
 
 demo: .venv/extra-demo .venv/built
 	$(BIN)/python examples/multimnist.py
@@ -17,7 +17,11 @@ lint: .venv/extra-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
+
+docs: .venv/extra-dev
+	$(BIN)/mkdocs build --strict
 
 format: .venv/extra-dev
 	$(BIN)/ruff check --fix-only

@@ -53,6 +53,6 @@ def each_backend(request, device, monkeypatch):
     yield from _serve_by(request.param, device, monkeypatch)
 
 
-@pytest.fixture(params=["avx512", "torch"], ids=["native", "twin"])
-def native_and_twin(request, device, monkeypatch):
+@pytest.fixture(params=["avx512", "torch"], ids=["native", "plain"])
+def native_and_plain(request, device, monkeypatch):
     yield from _serve_by(request.param, device, monkeypatch)

@@ -1,4 +1,4 @@
-"""Trains with an installed copy of the package. The argument is "native" or "twins"."""
+"""Trains with an installed copy of the package. The argument is "native" or "plain"."""
 
 import sys
 import warnings
@@ -21,7 +21,7 @@ with warnings.catch_warnings(record=True) as caught:
         optimizer.step()
 assert abs(x[1]) < 0.01, x  # the Pareto set lies on the first axis
 
-on_twins = sys.argv[1] == "twins"
-assert (torch_mgda.backend() == "torch") == on_twins
-assert ["compiler" in str(warning.message) for warning in caught] == [True] * on_twins, caught
+on_plain = sys.argv[1] == "plain"
+assert (torch_mgda.backend() == "torch") == on_plain
+assert ["compiler" in str(warning.message) for warning in caught] == [True] * on_plain, caught
 print(f"trained under torch {torch.__version__} on {torch_mgda.backend()}")

@@ -16,8 +16,8 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 
 from torch_mgda.pareto import Polytope, hypervolume, pareto_front
+from torch_mgda.pareto.local.search import Search, Status
 from torch_mgda.pareto.objectives import Objectives
-from torch_mgda.pareto.search import Search, Status
 
 from .tables import print_table
 

@@ -1,19 +1,20 @@
-"""Runs the manual's examples from the files themselves, and checks its links and signatures."""
+"""Runs the manual's examples from the files themselves, and checks that it is complete."""
 
-import inspect
 import os
 import re
 import socket
 import subprocess
 import sys
 
+import griffe
 import pytest
 
 import torch_mgda
 from tests.reference import ROOT
 from torch_mgda import lightning, pareto
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+HOW_TO = ROOT / "docs/how-to"
 TORCHRUN = "# torchrun"
 
 
@@ -25,14 +26,14 @@ def blocks(page):
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for block in blocks(page):
+    set_up = blocks(HOW_TO / "index.md") if page.parent == HOW_TO else []
+    for block in set_up + blocks(page):
         if not block.startswith(TORCHRUN):
             exec(compile(block, str(page), "exec"), namespace)
 
 
 def test_the_examples_for_several_ranks(tmp_path):
-    set_up, *rest = blocks(ROOT / "docs/stacks.md")
-    (recipe,) = (block for block in rest if block.startswith(TORCHRUN))
+    (set_up,), (recipe,) = blocks(HOW_TO / "index.md"), blocks(HOW_TO / "several-ranks.md")
     (tmp_path / "recipe.py").write_text(set_up + recipe)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -51,14 +52,34 @@ def test_links(page):
 
 
 @pytest.mark.parametrize("module", [torch_mgda, lightning, pareto], ids=lambda m: m.__name__)
-def test_the_reference_has_every_public_signature(module):
-    text = " ".join((ROOT / "docs/api.md").read_text().replace('"', "'").split())
+def test_the_reference_explains_every_argument_and_field(module):
+    text = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    package = griffe.load("torch_mgda", search_paths=[ROOT], docstring_parser="google")
     for name in module.__all__:
-        item = getattr(module, name)
-        if hasattr(item, "__dataclass_fields__"):
-            assert all(field in text for field in item.__dataclass_fields__ if field[0] != "_")
-        else:
-            bare = [
-                p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()
-            ]
-            assert f"{name}{inspect.Signature(bare)}" in text
+        assert f"::: {module.__name__}.{name}\n" in text
+        item = package[f"{module.__name__}.{name}".partition(".")[2]]
+        assert list(unexplained(item)) == []
+
+
+def unexplained(item):
+    if not item.docstring:
+        yield item.path
+        return
+    own_init = item.is_class and "dataclass" not in item.labels
+    sections = [s.value for s in item.docstring.parsed if s.kind.value == "parameters"]
+    explained = {"self", "cls", *(p.name.lstrip("*") for section in sections for p in section)}
+    if item.is_function or own_init:
+        yield from (f"{item.path}({p.name})" for p in item.parameters if p.name not in explained)
+    if item.is_class:
+        for name, member in item.members.items():
+            if name[0] != "_" and not is_protocol(item, name):
+                yield from unexplained(member)
+
+
+def is_protocol(item, name):
+    """Lightning's hooks and `torch.optim`'s attributes are explained by those libraries."""
+    return item.name.startswith("ParetoStationarity") or name in (
+        "param_groups",
+        "state",
+        "defaults",
+    )

@@ -1,6 +1,6 @@
 """If one of these fails, a private PyTorch interface in torch_mgda/internals.py has changed.
 
-The DDP node and donated buffers need more set-up: tests/stacks/ fails if those change.
+The DDP node and donated buffers need more set-up, and are tested in distributed/ and passes/.
 """
 
 import subprocess

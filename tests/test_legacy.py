@@ -1,5 +1,8 @@
 """What release 35c34ae stored still loads, and continues to the numbers that it reached."""
 
+import pickle
+import pickletools
+
 import pytest
 import torch
 
@@ -51,3 +54,14 @@ def test_pickled_results():
     assert front.fun.shape == (3, 2)
     assert competition.kind == "II"
     close(descent.direction, [1, 0])
+
+
+@pytest.mark.parametrize("name", stored_runs.OPTIONS)
+def test_new_pickles_name_public_classes_only(name):
+    stored = load(f"optimizer_{name}.pt")
+    str(stored[1].report)
+    data = pickle.dumps(stored, protocol=2)
+    named = {text for code, text, _ in pickletools.genops(data) if code.name == "GLOBAL"}
+    ours = {text for text in named if "torch_mgda" in text}
+    assert ours == {"torch_mgda MGDAOptimizer", "torch_mgda Report"}
+    check_equal(stored_runs.finish(*pickle.loads(data)), name)

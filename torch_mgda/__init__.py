@@ -1,5 +1,6 @@
 """Multi-task training without loss weights: Désidéri's MGDA for any PyTorch optimizer."""
 
+from . import legacy
 from .descent.basis import Basis, orthogonalize
 from .descent.functions import Descent, common_descent, gram, min_norm
 from .descent.report import Report
@@ -19,3 +20,8 @@ __all__ = [
     "min_norm",
     "orthogonalize",
 ]
+
+# Pickles name a class by its module. This one will last, wherever the code moves.
+for _class in (Basis, Descent, MGDAOptimizer, Report):
+    _class.__module__ = __name__
+legacy.register_old_modules()

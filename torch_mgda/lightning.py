@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
-from .autograd.tasks import Losses
 from .descent.report import Report
 from .extras import needs_extra
+from .graph.tasks import Losses
 from .measure import measure_stationarity
 from .optimizer import MGDAOptimizer
 
@@ -88,13 +88,13 @@ class _ReportCallback(*_callback_classes()):  # type: ignore[misc]
                 batch = trainer.precision_plugin.convert_input(batch)
                 return losses(pl_module, trainer.strategy.batch_to_device(batch))
 
-        combiner = self._optimizer(trainer)._combiner
+        optimizer = self._optimizer(trainer)
         report = measure_stationarity(
             pl_module,
             losses_of,
             self._batches,
-            shared_params=combiner.shared,
-            process_group=combiner.group,
+            shared_params=optimizer.shared_params,
+            process_group=optimizer.process_group,
         )
         self._on_averaged(trainer, report)
 
@@ -109,9 +109,11 @@ class ParetoStationarityLogger(_ReportCallback):
         prog_bar: show the stationarity in the progress bar.
         heat_map: after each epoch, send `mgda/cosines` to the loggers that take figures.
         warn_after: warn once if one task holds 95% of the weight for this many steps; None not to.
-        batches, losses: after each epoch, log `mgda/averaged/stationarity` and
-            `mgda/averaged/min_norm`, measured over `batches` with `losses(module, batch)`.
+        batches: after each epoch, log `mgda/averaged/stationarity` and `mgda/averaged/min_norm`,
+            measured on the mean gradients over these batches.
+        losses: `losses(module, batch)` returns the losses of one of `batches`.
         optimizer_index: which of the trainer's optimizers; by default, the first MGDAOptimizer.
+            With index i, the keys begin with `mgda<i>`.
     """
 
     def __init__(
@@ -195,6 +197,13 @@ class ParetoStationarityStopping(_ReportCallback):
     It is checked after each optimizer step, which suits full-batch training. With minibatches,
     noise keeps that value high: pass `batches` and `losses`, as for `ParetoStationarityLogger`,
     and their averaged value is checked after each epoch instead.
+
+    Args:
+        threshold: the stationarity, from 0 to 1, at or below which a check is passed.
+        patience: how many checks in a row must be passed.
+        batches: check the mean gradients over these batches, after each epoch.
+        losses: `losses(module, batch)` returns the losses of one of `batches`.
+        optimizer_index: which of the trainer's optimizers; by default, the first MGDAOptimizer.
     """
 
     def __init__(

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from .autograd.combiner import Combiner, Tensors
-from .autograd.ranks import Group
-from .autograd.tasks import Losses, read_losses
 from .descent.report import Report
-from .descent.rule import Rule
+from .distributed import Group, without_gradient_sync
+from .engine import Engine
+from .graph.tasks import Losses
+from .options import Options, Tensors, read_tensors
 
 
 def measure_stationarity(
@@ -30,24 +30,30 @@ def measure_stationarity(
     mean's does go to zero. Parameters, `.grad`, buffers and the global random state are left as
     they were, and the model stays in its present mode. All ranks must call this together.
 
-    >>> model = nn.Linear(1, 1, bias=False)
-    >>> def losses_of(batch):
-    ...     return {"up": model(batch).sum(), "down": -model(batch).sum()}
-    >>> measure_stationarity(model, losses_of, torch.ones(3, 1)).stationarity
-    0.0
+    Args:
+        model: the module whose parameters the gradients are taken for.
+        losses_of: runs the model on a batch, and returns its losses as `combine` takes them.
+        batches: a list or a DataLoader.
+        shared_params: as in `MGDAOptimizer`.
+        process_group: as in `MGDAOptimizer`.
+
+    Examples:
+        >>> model = nn.Linear(1, 1, bias=False)
+        >>> def losses_of(batch):
+        ...     return {"up": model(batch).sum(), "down": -model(batch).sum()}
+        >>> measure_stationarity(model, losses_of, torch.ones(3, 1)).stationarity
+        0.0
     """
+    params: list[torch.Tensor] = list(model.parameters())
+    shared = read_tensors("shared_params", shared_params)
+    engine, empty = Engine(Options(shared_params=shared, process_group=process_group)), True
     with torch.inference_mode(False), torch.enable_grad(), _undisturbed(model):
-        combiner = Combiner(Rule(), shared_params, None, False, process_group)
-        balance = combiner.balance(list(model.parameters()))
         for batch in batches:
-            tasks = read_losses(losses_of(batch))
-            passes = combiner.plan(tasks, balance, [], accumulate=True)
-            with torch.no_grad():
-                passes.run_guarded(tasks.vector.new_ones(()))
-        if combiner.store.pending is None:
+            engine.store(params, losses_of(batch))
+            empty = False
+        if empty:
             raise ValueError("batches is empty. Pass a list or a DataLoader, not a spent iterator.")
-        balance.resolve(combiner.store.pending, mean=True)
-    return balance.report
+        return engine.solve_accumulated(params, mean=True).report
 
 
 @contextlib.contextmanager
@@ -65,8 +71,7 @@ def _undisturbed(model: nn.Module) -> Iterator[None]:
         stack.callback(np.random.set_state, np.random.get_state())
         device_type = next((device.type for device in devices), "cpu")
         stack.enter_context(torch.random.fork_rng(list(devices), device_type=device_type))
-        if isinstance(model, nn.parallel.DistributedDataParallel):
-            stack.enter_context(model.no_sync())
+        stack.enter_context(without_gradient_sync(model))
         for module, name, buffer in buffers:
             stack.callback(setattr, module, name, buffer)
             setattr(module, name, copies[id(buffer)])

@@ -1,5 +1,6 @@
 """`MGDAOptimizer`: the `torch.optim` protocol, and `combine`."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,17 +10,18 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from . import internals
-from .autograd.combiner import Combiner, Tensors
-from .autograd.ranks import Group
-from .autograd.tasks import Losses
+from . import internals, legacy, stored_state
 from .descent.methods import DEFAULT_TOL, Method
+from .descent.normalize import DEFAULT_DELTA, Normalize, Normalizer
 from .descent.report import Report
-from .descent.rule import Rule
-from .descent.scalings import DEFAULT_DELTA, Normalize
+from .descent.weights import Rule
+from .distributed import Group
+from .engine import Engine
+from .graph.parameters import Parameters
+from .graph.tasks import Losses
+from .options import Options, Tensors, read_tensors
 
 STATE_KEY = "mgda"
-STATE_VERSION = 1
 # GradScaler sets these on the optimizer that it is given, for a fused `step` to read.
 SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
 
@@ -32,36 +34,42 @@ def _forwarded(name: str) -> Any:
 
 
 class MGDAOptimizer(Optimizer):
-    """Wraps an optimizer, so that its gradient is a direction that descends every task.
+    """Wraps an optimizer, so that its gradient is a direction that lowers every task's loss.
+
+    Call `combine` where you summed the losses. The rest is the usual `torch.optim` interface.
 
     Args:
-        optimizer: any `torch.optim` optimizer whose `step` needs no closure.
-        method: "min_norm" (MGDA-I), "mgda2", "mgda3", "sum" (the plain sum, with the report), or
-            a callable from the Gram matrix to weights.
-        normalize: what divides each gradient first: "none", "l2", "loss", "loss+", "newton",
-            "tempered", "decrease", or a positive number for each task (a sequence, or a dict).
-        rescale: the update's length: "median", "geometric", "sum" or "none".
-        shared_params: the parameters that take the combination; the rest take the plain sum. By
-            default, those that several tasks reach.
-        sketch: fold each gradient into this many numbers, rather than keep it.
+        optimizer: any `torch.optim` optimizer whose `step` needs no closure. It stays available as
+            the attribute `optimizer`.
+        method: how the direction is found: "min_norm" (the shortest weighted average of the
+            gradients), "mgda2", "mgda3", "sum" (the plain sum, with the report), or a callable
+            from the matrix of the gradients' inner products to weights.
+        normalize: what divides each gradient first: "l2" (its length), "none", "loss", "loss+",
+            "newton", "tempered", "decrease", or a positive number for each task, as a sequence or
+            a dict.
+        rescale: how long the update is: "median", "geometric", "sum" or "none".
+        shared_params: the parameters that take the weighted sum; the rest take the plain sum. By
+            default, they are those that several tasks reach.
+        sketch: to save memory, compare random summaries of this many numbers in place of the
+            gradients. It costs one more backward pass.
         batched: run the per-task passes as one vectorised pass, which suits GPUs.
         process_group: the ranks that train together; "default" for the default group, if there is
             one, or None to stay local.
-        tol: how early MGDA-III may stop.
-        delta: the floor under the decrease, for `normalize="decrease"`.
+        tol: how early "mgda3" may stop: a loss may fall more slowly by this fraction.
+        delta: the least decrease of a loss that `normalize="decrease"` assumes.
 
-    docs/methods.md explains `method`, `normalize` and `rescale`.
-
-    >>> x = torch.nn.Parameter(torch.zeros(2))
-    >>> optimizer = MGDAOptimizer(torch.optim.SGD([x], lr=0.1))
-    >>> optimizer.combine({"small": x[0], "large": 100 * x[1]}).backward()
-    >>> x.grad
-    tensor([10., 10.])
-    >>> optimizer.step()
+    Examples:
+        >>> import torch
+        >>> x = torch.nn.Parameter(torch.zeros(2))
+        >>> optimizer = MGDAOptimizer(torch.optim.SGD([x], lr=0.1))
+        >>> optimizer.combine({"small": x[0], "large": 100 * x[1]}).backward()
+        >>> x.grad
+        tensor([10., 10.])
+        >>> optimizer.step()
     """
 
     # Lightning's wrapper subclasses this class and forwards reads, but not writes. So all that
-    # changes after construction lives in `optimizer` and `_combiner`.
+    # changes after construction lives in `optimizer` and `_engine`.
     param_groups = _forwarded("param_groups")
     state = _forwarded("state")
     defaults = _forwarded("defaults")
@@ -81,12 +89,16 @@ class MGDAOptimizer(Optimizer):
         delta: float = DEFAULT_DELTA,
     ) -> None:
         _check_wrapped(optimizer)
-        rule = Rule(method, normalize, rescale, tol, delta)
-        combiner = Combiner(rule, shared_params, sketch, batched, process_group)
+        options = Options(
+            Rule(method, Normalizer(normalize, delta), rescale, tol),
+            read_tensors("shared_params", shared_params),
+            sketch,
+            batched,
+            process_group,
+        )
         # `Optimizer.__init__` would make parameter groups anew; this sets up only the hooks.
-        self.__setstate__({"optimizer": optimizer, "_combiner": combiner})
-        if shared_params is not None:
-            combiner.balance(self._params())  # raises now, rather than at the first step
+        super().__setstate__({"optimizer": optimizer, "_engine": Engine(options)})
+        Parameters(self._params(), options.shared_params)  # raises now, not at the first step
 
     @internals.outside_compilation
     def combine(
@@ -94,23 +106,41 @@ class MGDAOptimizer(Optimizer):
     ) -> Tensor:
         """The sum of the losses, as a scalar whose backward pass leaves MGDA's update in `.grad`.
 
+        A coefficient on a task's loss is cancelled in the shared parameters. Add a regulariser to
+        the loss that it regularises: as a task of its own, it would count as much as that loss.
+
         Args:
             losses: a dict, whose keys name the tasks, a sequence of scalars, or a 1-D tensor.
-            features: the trunk's output, or several. The tasks are then compared there, and the
-                trunk is run backwards once (MGDA-UB).
+                Unnamed tasks are called "0", "1" and so on.
+            features: the output of the shared layers, or several. The tasks are then compared
+                there, and those layers are run backwards only once.
             accumulate: store this micro-batch's gradients. The next call without the flag, or else
                 `step`, solves once for the total.
         """
-        return self._combiner.combine(self._params(), losses, features, accumulate)
+        return self._engine.combine(self._params(), losses, features, accumulate)
 
     @property
     def report(self) -> Report | None:
-        """Of the latest backward pass that solved for weights."""
-        return self._combiner.report
+        """What the latest backward pass found; None before the first."""
+        return self._engine.state.report
+
+    @property
+    def shared_params(self) -> list[Tensor] | None:
+        """The argument of that name, as a list."""
+        return list(self._engine.options.shared_params) or None
+
+    @property
+    def process_group(self) -> Group:
+        """The argument of that name."""
+        return self._engine.options.process_group
 
     @internals.fires_own_hooks
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Steps the wrapped optimizer, unless a task's gradient was NaN or infinite."""
+        """Steps the wrapped optimizer, unless a task's gradient was NaN or infinite.
+
+        Args:
+            closure: computes the losses and runs their backward pass. Its result is returned.
+        """
         args: tuple[Any, ...] = (self,) if closure is None else (self, closure)
         kwargs: dict[str, Any] = {}
         for hook in internals.optimizer_hooks(self, "step_pre"):
@@ -123,9 +153,8 @@ class MGDAOptimizer(Optimizer):
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        self._combiner.flush(self._params())
-        suspects = sorted(self._combiner.suspects)
-        self._combiner.suspects.clear()
+        self._engine.flush(self._params())
+        suspects = self._engine.take_suspects()
         from_scaler = {name: vars(self)[name] for name in SCALER_ATTRIBUTES if name in vars(self)}
         if suspects and not all(_is_finite(param.grad) for param in self._params()):
             if not from_scaler:  # to a scaler, an overflow is routine
@@ -144,35 +173,45 @@ class MGDAOptimizer(Optimizer):
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Clears `.grad`, and any micro-batches that `accumulate=True` has stored."""
-        self._combiner.store.pending = None
-        self._combiner.suspects.clear()
+        """Clears `.grad`, and any micro-batches that `accumulate=True` has stored.
+
+        Args:
+            set_to_none: as in `torch.optim`.
+        """
+        self._engine.discard_accumulated()
+        self._engine.take_suspects()
         self.optimizer.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Adds parameters to the wrapped optimizer.
+
+        Args:
+            param_group: as in `torch.optim`.
+        """
         self.optimizer.add_param_group(param_group)
 
     def state_dict(self) -> dict[str, Any]:
         """The wrapped optimizer's, with one more key, "mgda". The bare optimizer loads it too."""
         for hook in internals.optimizer_hooks(self, "state_dict_pre"):
             hook(self)
-        ours = {"version": STATE_VERSION, **self._combiner.rule.state_dict()}
+        ours = stored_state.to_checkpoint(self._engine)
         return self._through_hooks(
             "state_dict_post", self.optimizer.state_dict() | {STATE_KEY: ours}
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Loads this class's state, or the bare optimizer's."""
+        """Loads this class's state, or the bare optimizer's.
+
+        Args:
+            state_dict: from either one's `state_dict`. The options are not part of it.
+        """
         state = dict(self._through_hooks("load_state_dict_pre", dict(state_dict)))
-        ours = state.pop(STATE_KEY, {"version": STATE_VERSION})
-        if ours["version"] > STATE_VERSION:
-            raise ValueError(
-                f"This checkpoint has MGDA state of version {ours['version']}, and this torch_mgda "
-                f"reads up to {STATE_VERSION}. Upgrade torch_mgda."
-            )
+        ours = state.pop(STATE_KEY, {"version": 1})
+        restored = stored_state.read_checkpoint(ours)  # may refuse, so it comes first
         self.optimizer.load_state_dict(state)
-        self._combiner.rule.load_state_dict(ours)
-        self._combiner.store.pending = None
+        stored_state.load_method_state(self._engine.options, ours)
+        restored.report = self.report
+        self._engine.state = restored
         for hook in internals.optimizer_hooks(self, "load_state_dict_post"):
             hook(self)
 
@@ -192,7 +231,18 @@ class MGDAOptimizer(Optimizer):
         return getattr(self.optimizer, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer, "_combiner": self._combiner}
+        return {"optimizer": self.optimizer, STATE_KEY: stored_state.to_pickle(self._engine)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        ours = state.get(STATE_KEY) or legacy.upgrade_pickle(state["_combiner"])
+        engine = stored_state.from_pickle(ours)
+        super().__setstate__({"optimizer": state["optimizer"], "_engine": engine})
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "MGDAOptimizer":
+        memo[id(self.process_group)] = self.process_group  # it cannot be copied, but can be shared
+        duplicate = memo[id(self)] = type(self).__new__(type(self))
+        duplicate.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return duplicate
 
     def __repr__(self) -> str:
         return f"MGDAOptimizer({self.optimizer!r})"

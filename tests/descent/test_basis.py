@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 from tests.reference import cases, close
 from torch_mgda import common_descent, orthogonalize
-from torch_mgda.kernels import native, twins
+from torch_mgda.kernels import native, plain
 
-pytestmark = pytest.mark.usefixtures("native_and_twin")
+pytestmark = pytest.mark.usefixtures("native_and_plain")
 
 shapes = st.tuples(st.integers(1, 9), st.integers(1, 5))
 small_integers = arrays(float, shapes, elements=st.integers(-2, 2), fill=st.nothing())
@@ -75,11 +75,11 @@ def test_properties_of_the_basis(rows, scale):
 
 
 @given(small_integers.filter(np.any), st.booleans())
-def test_native_and_twin_agree_even_on_ties(rows, factored):
+def test_native_and_plain_agree_even_on_ties(rows, factored):
     native.load("cpu")
     matrix = torch.tensor(rows if factored else rows @ rows.T, device="cpu")
     for ours, theirs in zip(
-        *(side.mgda3(matrix, factored, 1e-6, 1e-14) for side in (native, twins))
+        *(side.mgda3(matrix, factored, 1e-6, 1e-14) for side in (native, plain))
     ):
         torch.testing.assert_close(ours, theirs, atol=1e-8, rtol=1e-8, equal_nan=True)
 

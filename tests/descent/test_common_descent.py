@@ -20,7 +20,7 @@ def check_promise(rows, direction, tol=1e-5):
 
 
 @given(small_integers, st.sampled_from([1e-200, 1e-20, 1.0, 1e20, 1e200]))
-def test_verdict_and_promise_on_integers_full_of_ties(native_and_twin, rows, scale):
+def test_verdict_and_promise_on_integers_full_of_ties(native_and_plain, rows, scale):
     m, n = rows.shape
     cancels = linprog(np.zeros(m), A_eq=np.vstack([rows.T, np.ones(m)]), b_eq=[0] * n + [1]).success
     for method in METHODS:

@@ -39,12 +39,12 @@ def families(draw):
 
 
 @given(families(), st.sampled_from([1e-100, 1.0, 1e100]))
-def test_kkt_conditions_at_any_scale(native_and_twin, rows, scale):
+def test_kkt_conditions_at_any_scale(native_and_plain, rows, scale):
     check_kkt(rows, min_norm(gram(rows * scale)))
 
 
 @pytest.mark.parametrize(("m", "n"), [(2, 5), (10, 4), (10, 50), (40, 100), (60, 30)])
-def test_against_another_solver(native_and_twin, m, n):
+def test_against_another_solver(native_and_plain, m, n):
     rows = (torch.randn(m, n, dtype=torch.float64) + 0.7) * torch.logspace(0, 4, m)[:, None]
     close(min_norm(gram(rows)) @ rows, convex_weights(rows) @ rows, 1e-8)
 
@@ -56,13 +56,13 @@ def test_a_thousand_tasks(n):
 
 
 @given(st.lists(st.integers(-9, 9), min_size=6, max_size=6))
-def test_two_tasks_have_the_closed_form_of_rr6953(native_and_twin, numbers):
+def test_two_tasks_have_the_closed_form_of_rr6953(native_and_plain, numbers):
     u, v = rows = torch.tensor(numbers, dtype=torch.float64).view(2, 3)
     alpha = 1 if torch.equal(u, v) else (v @ (v - u) / (u - v).square().sum()).clamp(0, 1)
     torch.testing.assert_close(min_norm(gram(rows)) @ rows, alpha * u + (1 - alpha) * v)
 
 
-def test_a_gram_matrix_rounded_to_float32_still_ends(native_and_twin):
+def test_a_gram_matrix_rounded_to_float32_still_ends(native_and_plain):
     rows = torch.randn(50, 5) + 1
     close(min_norm(rows @ rows.T) @ rows.double(), convex_weights(rows) @ rows.double(), 1e-3)
 
@@ -90,6 +90,6 @@ def test_lists_arrays_and_tensors_with_history():
         ([[1, 5], [5, 1]], "semidefinite"),
     ],
 )
-def test_bad_matrices(native_and_twin, matrix, message):
+def test_bad_matrices(native_and_plain, matrix, message):
     with pytest.raises(ValueError, match=message):
         min_norm(matrix)

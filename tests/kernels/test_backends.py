@@ -59,7 +59,7 @@ def test_operators_check_their_arguments(tasks, counts, message):
         torch.ops.torch_mgda.gram([torch.ones(2), torch.ones(3)], tasks, counts, 2, False)
 
 
-def test_a_missing_library_gives_one_warning_and_the_twins(undecided, monkeypatch):
+def test_a_missing_library_gives_one_warning_and_plain_pytorch(undecided, monkeypatch):
     monkeypatch.setattr(native, "load", lambda kind: "it was not built")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -87,7 +87,7 @@ def test_the_self_check_notices_a_wrong_result(monkeypatch):
     assert "wrong gram" in self_check.find_fault(torch.device("cpu"))
 
 
-def test_a_device_whose_launches_fail_gets_the_twins(undecided, monkeypatch):
+def test_a_device_whose_launches_fail_gets_plain_pytorch(undecided, monkeypatch):
     def results(operators, device, run=self_check._results):
         if operators is native:
             raise RuntimeError("no kernel image")

@@ -1,4 +1,4 @@
-"""The CUDA kernels' own source, compiled for the host under AddressSanitizer, against the twins."""
+"""The CUDA kernels' own source, compiled for the host under AddressSanitizer, against PyTorch."""
 
 import subprocess
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from tests.reference import ROOT, close
-from torch_mgda.kernels import twins
+from torch_mgda.kernels import plain
 
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]  # as `Dtype` numbers them
 BUCKETS = 50
@@ -41,21 +41,21 @@ def check(program, tasks, lengths, blocks, threads):
     sizes = [tasks**2, *lengths, BUCKETS, tasks, tasks]
     gram, *combined, sketch, convex, mgda3 = torch.tensor(np.frombuffer(run.stdout)).split(sizes)
 
-    expected = twins.gram(columns, tasks, True)
+    expected = plain.gram(columns, tasks, True)
     close(gram, expected.flatten(), 1e-13)
-    for actual, wanted in zip(combined, twins.combine(columns, weights), strict=True):
+    for actual, wanted in zip(combined, plain.weighted_sums(columns, weights), strict=True):
         close(actual, wanted, 4 * torch.finfo(wanted.dtype).eps)
     folded = torch.zeros(BUCKETS, dtype=torch.float64)
-    twins.sketch(folded, [column[0] for column in columns], list(range(len(columns))))
+    plain.sketch(folded, [column[0] for column in columns], list(range(len(columns))))
     close(sketch, folded, 1e-13)
     for actual, wanted in [
-        (convex, twins.min_norm(expected, False)),
-        (mgda3, twins.mgda3(expected, False, 1e-6, 1e-13)[3]),
+        (convex, plain.min_norm(expected, False)),
+        (mgda3, plain.mgda3(expected, False, 1e-6, 1e-13)[3]),
     ]:
         assert (expected @ (actual - wanted)).abs().max() < 1e-9 * expected.max()
 
 
-def test_kernels_match_the_twins(tmp_path):
+def test_kernels_match_plain_pytorch(tmp_path):
     program, source = tmp_path / "kernels", Path(__file__).parent / "cuda_on_host/main.cpp"
     flags = [
         "-std=c++20",

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.reference import close
 from torch_mgda import backend, kernels
-from torch_mgda.kernels import native, twins
+from torch_mgda.kernels import native, plain
 
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
 
@@ -32,7 +32,9 @@ def check(columns, tasks, tol=1e-6):
     assert torch.equal(gram, gram.T)
     close(gram / norms.outer(norms), rows @ rows.T / norms.outer(norms), tol)
     weights = torch.randn(tasks, dtype=torch.float64) * (rows.norm(dim=1) > 0) / norms
-    for column, result in zip(columns, kernels.combine(columns, weights.tolist()), strict=True):
+    for column, result in zip(
+        columns, kernels.weighted_sums(columns, weights.tolist()), strict=True
+    ):
         assert result.shape == next(iter(column.values())).shape
         expected = (weights @ matrix([column], tasks)).to(result.dtype)
         close(result.to_dense().flatten(), expected, 4 * torch.finfo(result.dtype).eps + 1e-14)
@@ -86,19 +88,19 @@ class TestGramAndCombine:
         column = {t: torch.randn(1000).to(dtype) for t in range(3)}
         column[1][777] = bad
         assert kernels.gram([column], 3).diagonal().isfinite().tolist() == [True, False, True]
-        assert not kernels.combine([column], [1.0, 1.0, 1.0])[0][777].isfinite()
+        assert not kernels.weighted_sums([column], [1.0, 1.0, 1.0])[0][777].isfinite()
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_every_16_bit_value_converts_as_torch_does(each_backend, dtype):
     values = torch.arange(-(2**15), 2**15, dtype=torch.int16).view(dtype)
     for weight in (1.0, 1.5, 0.375, 2.0**-10):
-        (result,) = kernels.combine([{0: values}], [weight])
+        (result,) = kernels.weighted_sums([{0: values}], [weight])
         expected = (values.float() * weight).to(dtype)
         torch.testing.assert_close(result, expected, rtol=0, atol=0, equal_nan=True)
 
 
-def test_sparse_and_complex(native_and_twin):
+def test_sparse_and_complex(native_and_plain):
     def sparse(rows):
         return torch.sparse_coo_tensor(
             [rows], torch.randn(len(rows), 3), (9, 3), check_invariants=True
@@ -106,11 +108,11 @@ def test_sparse_and_complex(native_and_twin):
 
     columns = [{0: sparse([1, 4, 1]), 1: sparse([4, 8])}, {0: sparse([2]), 1: torch.randn(9, 3)}]
     check(columns, 2)
-    assert [g.is_sparse for g in kernels.combine(columns, [1.0, 2.0])] == [True, False]
+    assert [g.is_sparse for g in kernels.weighted_sums(columns, [1.0, 2.0])] == [True, False]
     a, b = torch.randn(2, 5, dtype=torch.complex64)
     close(kernels.gram([{0: a, 1: b.conj()}], 2)[0, 1], torch.vdot(a, b.conj()).real)
     torch.testing.assert_close(
-        kernels.combine([{0: a, 1: b.conj()}], [2.0, 3.0])[0], 2 * a + 3 * b.conj()
+        kernels.weighted_sums([{0: a, 1: b.conj()}], [2.0, 3.0])[0], 2 * a + 3 * b.conj()
     )
 
 
@@ -131,7 +133,7 @@ def test_same_bits_for_any_thread_count(name):
         native.select_instructions(name)
         for threads in (1, 2, 5):
             torch.set_num_threads(threads)
-            results.append([kernels.gram(columns, 6), *kernels.combine(columns, [0.3] * 6)])
+            results.append([kernels.gram(columns, 6), *kernels.weighted_sums(columns, [0.3] * 6)])
     finally:
         torch.set_num_threads(1)
         native.select_instructions(best)
@@ -144,30 +146,30 @@ def test_more_than_2_to_the_31_elements(tmp_path):
     huge = torch.from_file(str(tmp_path / "zeros"), shared=True, size=length, dtype=torch.bfloat16)
     huge[5], huge[-1] = 3, 4
     assert kernels.gram([{0: huge}], 1).item() == 25
-    (result,) = kernels.combine([{0: huge}], [2.0])
+    (result,) = kernels.weighted_sums([{0: huge}], [2.0])
     assert result[[5, 6, -2, -1]].tolist() == [6, 0, 0, 8]
 
 
-def test_twins_on_a_device_without_float64(monkeypatch):
-    monkeypatch.setattr(twins, "has_float64", lambda device: False)
+def test_plain_pytorch_on_a_device_without_float64(monkeypatch):
+    monkeypatch.setattr(plain, "has_float64", lambda device: False)
     columns = [{t: scale * torch.randn(300_000) for t, scale in enumerate((1e-25, 1, 1e25))}]
     rows = matrix(columns, 3)
     units = rows.norm(dim=1).outer(rows.norm(dim=1))
-    close(twins.gram(columns, 3, False) / units, rows @ rows.T / units)
-    close(twins.combine(columns, [1e25, 1, 0])[0], 1e25 * rows[0] + rows[1])
+    close(plain.gram(columns, 3, False) / units, rows @ rows.T / units)
+    close(plain.weighted_sums(columns, [1e25, 1, 0])[0], 1e25 * rows[0] + rows[1])
 
 
 class TestSketch:
     @pytest.mark.parametrize("buckets", [1, 17, 4096])
     @pytest.mark.parametrize("dtype", DTYPES)
-    def test_matches_the_twin(self, each_backend, buckets, dtype):
+    def test_matches_plain_pytorch(self, each_backend, buckets, dtype):
         tensors = {3: torch.randn(1000).to(dtype), 8: torch.randn(6, 11).to(dtype).T}
         ours, theirs = torch.zeros(2, buckets, dtype=torch.float64)
         kernels.sketch(ours, tensors)
-        twins.sketch(theirs, [t.contiguous() for t in tensors.values()], list(tensors))
+        plain.sketch(theirs, [t.contiguous() for t in tensors.values()], list(tensors))
         close(ours, theirs, 1e-12)
 
-    def test_keeps_inner_products_even_of_constant_vectors(self, native_and_twin):
+    def test_keeps_inner_products_even_of_constant_vectors(self, native_and_plain):
         rows = torch.stack([torch.ones(200_000), torch.rand(200_000), torch.randn(200_000)])
         sketches = torch.zeros(3, 2**15)
         for out, row in zip(sketches, rows):

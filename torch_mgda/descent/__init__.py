@@ -1,1 +1,1 @@
-"""From the Gram matrix to weights: methods, scalings, rescaling and the report."""
+"""From the gradients' inner products and the losses to a weight for each task, and the report."""

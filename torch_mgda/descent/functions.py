@@ -8,33 +8,39 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from .family import Family
+from .geometry import Geometry
 from .gradients import Gradients, as_tensor
 from .methods import DEFAULT_TOL, Method, check_method, solve
 from .metric import Metric
-from .scalings import DEFAULT_DELTA, Normalize, Scaling
+from .normalize import DEFAULT_DELTA, Normalize, Normalizer
 
 
 def gram(gradients: Any) -> Tensor:
-    """The (m, m) float64 matrix of inner products, without joining the gradients.
+    """The Gram matrix: the inner product of each pair of gradients, in float64.
 
-    `gradients` is an (m, n) tensor or array, or one sequence of tensors for each task, in which
-    None stands for zeros.
+    Args:
+        gradients: a tensor or array with a row for each task, or one sequence of tensors for each
+            task, in which None stands for zeros. The tensors are not copied or joined.
 
-    >>> gram([[1.0, 0.0], [1.0, 2.0]]).tolist()
-    [[1.0, 1.0], [1.0, 5.0]]
+    Examples:
+        >>> gram([[1.0, 0.0], [1.0, 2.0]]).tolist()
+        [[1.0, 1.0], [1.0, 5.0]]
     """
     read = Gradients(gradients)
     return kernels.gram(read.columns, read.count)
 
 
 def min_norm(gram: Any) -> Tensor:
-    """The float64 weights a >= 0, summing to 1, that minimise a' gram a.
+    """The weights of the shortest weighted average of the gradients.
 
-    The solver is the active-set method of Wolfe, "Finding the nearest point in a polytope" (1976).
+    They are float64, not negative, and add up to 1. The solver is exact (Wolfe 1976).
 
-    >>> min_norm([[1.0, 0.0], [0.0, 3.0]]).round(decimals=6).tolist()
-    [0.75, 0.25]
+    Args:
+        gram: the gradients' inner products, as the function `gram` gives them.
+
+    Examples:
+        >>> min_norm([[1.0, 0.0], [0.0, 3.0]]).round(decimals=6).tolist()
+        [0.75, 0.25]
     """
     matrix = as_tensor(gram)
     if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
@@ -60,7 +66,7 @@ class Descent:
     weights: Any
     """The float64 coefficients of the raw gradients; at a stationary point, ones that cancel."""
     stationary: bool
-    """Some convex combination of the gradients is zero, to within rounding."""
+    """Some weighted average of the gradients is zero, to within rounding."""
     fallback: bool
     """The exact solver stood in for MGDA-II or MGDA-III."""
 
@@ -77,46 +83,56 @@ def common_descent(
     tol: float = DEFAULT_TOL,
     delta: float = DEFAULT_DELTA,
 ) -> Descent:
-    """A direction w with (g_i / S_i) . w >= (1 - tol) |w|^2 > 0 for all i, if there is one.
+    """A direction against which a small step lowers every loss, if there is one.
+
+    For the direction w and each scaled gradient g, `g . w >= (1 - tol) |w|^2 > 0`.
 
     Args:
         gradients: as in `gram`.
-        method, normalize, tol, delta: as in `MGDAOptimizer`.
-        losses: one a task, for the scalings that use them.
+        method: as in `MGDAOptimizer`.
+        normalize: as in `MGDAOptimizer`.
+        losses: one for each task, for the values of `normalize` that use them.
         previous_losses: those of the iteration before, for `normalize="decrease"`.
-        metric: RR-8710's A_n, as n positive numbers or an (n, n) positive definite matrix.
-        component_scale: RR-8710's S, as n positive numbers, or True for each component's largest
-            magnitude. With either, the direction is S^-1 A_n S^-1 (weights @ gradients).
+        metric: the inner product by which lengths are measured (A_n in Désidéri 2015), as a
+            positive number for each component, or as a positive definite matrix.
+        component_scale: a positive number that divides each component first (S in that paper), or
+            True for each component's largest magnitude. With this or `metric`, the direction is
+            `S^-1 A_n S^-1 (weights @ gradients)`.
+        tol: as in `MGDAOptimizer`.
+        delta: as in `MGDAOptimizer`.
 
-    >>> descent = common_descent([[1.0, 1.0], [1.0, -1.0]])
-    >>> descent.direction.round(decimals=6).abs().tolist(), descent.stationary
-    ([1.0, 0.0], False)
+    Examples:
+        >>> descent = common_descent([[1.0, 1.0], [1.0, -1.0]])
+        >>> descent.direction.round(decimals=6).abs().tolist(), descent.stationary
+        ([1.0, 0.0], False)
     """
     check_method(method, tol)
-    scaling, read = Scaling(normalize, delta), Gradients(gradients)
+    normalizer, read = Normalizer(normalize, delta), Gradients(gradients)
     change = None
     if metric is None and component_scale is False:
-        family = read.family()
+        geometry = read.geometry()
     else:
         rows = read.rows()
         change = Metric(rows, metric, component_scale)
         rows = change.forward(rows)
-        family = Family.from_rows(rows, read.rounding_noise())
+        geometry = Geometry.from_rows(rows, read.rounding_noise())
 
-    if losses is None and scaling.needs_losses:
+    if losses is None and normalizer.needs_losses:
         raise ValueError(f"normalize={normalize!r} needs the losses: pass losses=, one a task.")
-    now = _per_task("losses", losses, family.norms)
+    now = _per_task("losses", losses, geometry.norms)
     before = _per_task("previous_losses", previous_losses, now)
-    scales = scaling.scales([str(task) for task in range(read.count)], family.norms, now, before)
-    weights, vanishes, fallback = solve(family, scales, method, tol)
+    scales = normalizer.scales(
+        [str(task) for task in range(read.count)], geometry.norms, now, before
+    )
+    weights, vanishes, fallback = solve(geometry, scales, method, tol)
 
     used = torch.zeros_like(weights) if vanishes else weights
     if change is None:
-        pieces = kernels.combine(read.columns, used.tolist())
+        pieces = kernels.weighted_sums(read.columns, used.tolist())
     else:
         pieces = read.split(change.back(used @ rows))
     return Descent(
-        read.like_a_row(pieces), read.export(weights), family.stationarity == 0, fallback
+        read.like_a_row(pieces), read.export(weights), geometry.stationarity == 0, fallback
     )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.columns import Column, first, promoted
-from .family import Family
+from .geometry import Geometry
 
 FORMS = "Pass an (m, n) tensor or array, or one sequence of tensors for each task."
 
@@ -76,15 +76,15 @@ class Gradients:
     def rounding_noise(self) -> float:
         return max(kernels.rounding_noise(first(column).dtype) for column in self.columns)
 
-    def family(self) -> Family:
+    def geometry(self) -> Geometry:
         if self.count <= self.width:
             gram = kernels.gram(self.columns, self.count)
             # Only float64 gradients can have squares that float64 does not hold.
             in_range = ((gram.diagonal() > 1e-280) & (gram.diagonal() < 1e280)).all()
             if in_range or all(first(column).dtype != torch.float64 for column in self.columns):
                 _check_finite(gram.diagonal()[:, None])
-                return Family.from_gram(gram, kernels.noise(self.columns))
-        return Family.from_rows(self.rows(), self.rounding_noise())
+                return Geometry.from_gram(gram, kernels.noise(self.columns))
+        return Geometry.from_rows(self.rows(), self.rounding_noise())
 
     def export(self, tensor: Tensor) -> Any:
         return tensor.numpy() if self.is_numpy else tensor

@@ -1,4 +1,4 @@
-"""The methods: each turns a family of gradients into weights."""
+"""The methods: each finds weights whose combination of the gradients lowers every loss."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from .family import Family
+from .geometry import Geometry
 
 Method = str | Callable[[Tensor], Any]
 
@@ -38,76 +38,76 @@ def check_method(method: Method, tol: float) -> None:
         raise ValueError(f"tol must be at least 0 and below 1, not {tol}.")
 
 
-def solve(family: Family, scales: Tensor, method: Method, tol: float) -> Solution:
+def solve(geometry: Geometry, scales: Tensor, method: Method, tol: float) -> Solution:
     """Applies `method` to the gradients divided by `scales`."""
     if method == "sum":
         return Solution(torch.ones_like(scales))
-    scaled = family.divided(scales)
+    scaled = geometry.divided(scales)
     if callable(method):
         weights = _call(method, scaled.gram())
-        noise = family.noise**0.5 * float(weights.abs() @ scaled.norms)
+        noise = geometry.noise**0.5 * float(weights.abs() @ scaled.norms)
         return Solution(weights / scales, vanishes=scaled.length(weights) <= noise)
     # Stationarity does not depend on the scales or the method, so one test decides for them all.
-    if family.stationarity == 0:
-        return Solution(_cancelling_weights(family, scaled) / scales, vanishes=True)
+    if geometry.stationarity == 0:
+        return Solution(_cancelling_weights(geometry, scaled) / scales, vanishes=True)
     if method != "min_norm":
         balanced = scaled.balanced()
         direct = _mgda2(balanced) if method == "mgda2" else _mgda3(balanced, tol)
         if direct is not None and _descends_all(balanced, direct, tol):
             return Solution(direct / scales)
     all_unit = bool((scaled.norms == 1).all())
-    weights = family.unit_weights if all_unit else _safe_min_norm_weights(scaled.balanced())
+    weights = geometry.unit_weights if all_unit else _safe_min_norm_weights(scaled.balanced())
     return Solution(weights / scales, fallback=method != "min_norm")
 
 
-def min_norm_weights(family: Family) -> Tensor:
-    return kernels.min_norm(family.balanced().matrix(), family.factored)
+def min_norm_weights(geometry: Geometry) -> Tensor:
+    return kernels.min_norm(geometry.balanced().matrix(), geometry.factored)
 
 
-def _safe_min_norm_weights(family: Family) -> Tensor:
+def _safe_min_norm_weights(geometry: Geometry) -> Tensor:
     """A gradient can be so long that rounding outweighs |w|^2 in its derivative, and flips it.
 
     Shortening it gives it a margin, and moves w by no more than that rounding.
     """
-    weights = min_norm_weights(family)
-    size = float(weights @ family.norms)
-    longest = size * max((family.length(weights) / size) ** 2 / family.noise, 1.0)
-    if family.norms.max() <= longest:
+    weights = min_norm_weights(geometry)
+    size = float(weights @ geometry.norms)
+    longest = size * max((geometry.length(weights) / size) ** 2 / geometry.noise, 1.0)
+    if geometry.norms.max() <= longest:
         return weights
-    excess = (family.norms / longest).clamp(min=1)
-    return min_norm_weights(family.divided(excess)) / excess
+    excess = (geometry.norms / longest).clamp(min=1)
+    return min_norm_weights(geometry.divided(excess)) / excess
 
 
-def _cancelling_weights(family: Family, scaled: Family) -> Tensor:
-    weights = family.unit_weights / scaled.norms.masked_fill(scaled.norms == 0, 1)
+def _cancelling_weights(geometry: Geometry, scaled: Geometry) -> Tensor:
+    weights = geometry.unit_weights / scaled.norms.masked_fill(scaled.norms == 0, 1)
     return weights / weights.sum()
 
 
-def _mgda2(family: Family) -> Tensor | None:
+def _mgda2(geometry: Geometry) -> Tensor | None:
     """The combination, with weights that sum to one, whose derivatives are all equal.
 
     This is what the Gram-Schmidt process of RR-7922 arrives at, in any order. Solving for it
     directly avoids the division by zero in that report's equation (10).
     """
-    if family.factored:  # more gradients than dimensions
+    if geometry.factored:  # more gradients than dimensions
         return None
-    values, vectors = torch.linalg.eigh(family.unit)
-    if values[0] <= max(MARGIN * family.noise, 1e-10):
+    values, vectors = torch.linalg.eigh(geometry.unit)
+    if values[0] <= max(MARGIN * geometry.noise, 1e-10):
         return None
-    weights = vectors @ (family.norms.reciprocal() @ vectors / values) / family.norms
+    weights = vectors @ (geometry.norms.reciprocal() @ vectors / values) / geometry.norms
     return weights / weights.sum()
 
 
-def _mgda3(family: Family, tol: float) -> Tensor:
-    return kernels.mgda3(family.matrix(), family.factored, tol, family.noise)[3]
+def _mgda3(geometry: Geometry, tol: float) -> Tensor:
+    return kernels.mgda3(geometry.matrix(), geometry.factored, tol, geometry.noise)[3]
 
 
-def _descends_all(family: Family, weights: Tensor, tol: float) -> bool:
-    coefficients = weights * family.norms
-    products = family.against_units(coefficients)
+def _descends_all(geometry: Geometry, weights: Tensor, tol: float) -> bool:
+    coefficients = weights * geometry.norms
+    products = geometry.against_units(coefficients)
     square = coefficients @ products
-    above_noise = square > MARGIN * family.noise * coefficients.abs().sum() ** 2
-    return bool(above_noise & ((family.norms * products).min() >= (1 - tol - 1e-9) * square))
+    above_noise = square > MARGIN * geometry.noise * coefficients.abs().sum() ** 2
+    return bool(above_noise & ((geometry.norms * products).min() >= (1 - tol - 1e-9) * square))
 
 
 def _call(method: Callable[[Tensor], Any], gram: Tensor) -> Tensor:

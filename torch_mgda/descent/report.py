@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from ..extras import needs_extra
-from .family import Family
+from .geometry import Geometry
 from .methods import min_norm_weights
 
 if TYPE_CHECKING:
@@ -24,35 +24,38 @@ class Report:
     """
 
     tasks: tuple[str, ...]
+    """The tasks' names."""
     weights: Tensor
     """The coefficients of the tasks' raw gradients in the update."""
     gram: Tensor
+    """The inner product of each pair of raw gradients."""
     _noise: float
     _scales: Tensor | None = None
     fallback: bool = False
     """The exact solver stood in for MGDA-II or MGDA-III, whose result was not reliable."""
     approximate: bool = False
-    """The Gram matrix is that of sketches."""
+    """The tasks were compared on sketches, not on their whole gradients."""
     non_finite: tuple[str, ...] = ()
     """The tasks with a NaN or infinite gradient. If there are any, the weights are NaN."""
 
     @cached_property
-    def _family(self) -> Family:
-        return Family.from_gram(self.gram, self._noise)
+    def _geometry(self) -> Geometry:
+        return Geometry.from_gram(self.gram, self._noise)
 
     @cached_property
-    def _nonzero(self) -> Family:
+    def _nonzero(self) -> Geometry:
         kept = self.norms != 0
-        return Family.from_gram(self.gram[kept][:, kept], self._noise)
+        return Geometry.from_gram(self.gram[kept][:, kept], self._noise)
 
     @property
     def norms(self) -> Tensor:
-        return self._family.norms
+        """The length of each task's raw gradient."""
+        return self._geometry.norms
 
     @property
     def cosines(self) -> Tensor:
         """Between each pair of gradients; 0 beside a zero gradient."""
-        return self._family.unit.clamp(-1, 1)
+        return self._geometry.unit.clamp(-1, 1)
 
     @property
     def derivatives(self) -> Tensor:
@@ -61,7 +64,8 @@ class Report:
 
     @property
     def update_norm(self) -> float:
-        return self._family.length(self.weights)
+        """The length of the weighted sum of the gradients."""
+        return self._geometry.length(self.weights)
 
     @property
     def shares(self) -> Tensor:
@@ -79,14 +83,17 @@ class Report:
 
     @cached_property
     def stationarity(self) -> float:
-        """`min_norm` for unit gradients: 0 at a Pareto-stationary point, 1 when all tasks agree."""
+        """From 0, where no direction lowers every loss, to 1, where all tasks agree.
+
+        It is `min_norm` for gradients of unit length.
+        """
         if self.non_finite:
             return math.nan
         return self._nonzero.stationarity if self.norms.any() else 0.0
 
     @cached_property
     def min_norm(self) -> float:
-        """The least norm in the convex hull of the raw gradients."""
+        """The length of the shortest weighted average of the raw gradients."""
         if not self.stationarity > 0:
             return self.stationarity
         return self._nonzero.length(min_norm_weights(self._nonzero))
@@ -104,6 +111,14 @@ class Report:
         axes.set_xticks(range(len(self.tasks)), self.tasks, rotation=90, fontsize=8)
         axes.set_yticks(range(len(self.tasks)), self.tasks, fontsize=8)
         return figure
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Leaves out the cached values that older pickles hold."""
+        names = {field.name for field in dataclasses.fields(self)}
+        vars(self).update({name: value for name, value in state.items() if name in names})
 
     def __repr__(self) -> str:
         width = max(4, *map(len, self.tasks))

@@ -1,4 +1,4 @@
-"""Decides, once for each device, whether the native operators or the twins serve it."""
+"""Decides, once for each device, whether the native or the plain PyTorch operators serve it."""
 
 import functools
 import os
@@ -7,7 +7,7 @@ from types import ModuleType
 
 import torch
 
-from . import native, twins
+from . import native, plain
 from .self_check import find_fault
 
 SETTING = "TORCH_MGDA_BACKEND"
@@ -16,17 +16,21 @@ SETTING = "TORCH_MGDA_BACKEND"
 def backend(device: torch.device | str = "cpu") -> str:
     """The code that serves `device`: "avx512", "avx2", "baseline", "cuda", or "torch".
 
-    "torch" means the plain PyTorch twins, which give the same results more slowly. The environment
+    "torch" means plain PyTorch code, which gives the same results more slowly. The environment
     variable `TORCH_MGDA_BACKEND`, set to a CPU name or "torch" before first use, caps the choice.
 
-    >>> backend() in ("avx512", "avx2", "baseline", "torch")
-    True
+    Args:
+        device: where the gradients are.
+
+    Examples:
+        >>> backend() in ("avx512", "avx2", "baseline", "torch")
+        True
     """
     return choose(torch.device(device))
 
 
 def operators(device: torch.device) -> ModuleType:
-    return twins if choose(device) == "torch" else native
+    return plain if choose(device) == "torch" else native
 
 
 @functools.cache

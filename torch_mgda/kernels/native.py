@@ -1,4 +1,4 @@
-"""The native operators. twins.py has the same functions, and operations.py documents them."""
+"""The native operators. plain.py has the same functions, and operations.py documents them."""
 
 import functools
 from collections.abc import Sequence
@@ -49,7 +49,7 @@ def gram(columns: Sequence[Column], tasks: int, exact: bool) -> Tensor:
     return _operators.gram.default(*flatten(columns), tasks, exact)
 
 
-def combine(columns: Sequence[Column], weights: list[float]) -> list[Tensor]:
+def weighted_sums(columns: Sequence[Column], weights: list[float]) -> list[Tensor]:
     return _operators.combine.default(*flatten(columns), weights)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from . import twins
+from . import plain
 from .backends import operators
 from .columns import Column, as_real, first, make_plain
 from .hashing import fold
@@ -29,7 +29,7 @@ def _sums_exactly(columns: Sequence[Column]) -> bool:
     if all(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors):
         return True
     size = sum(tensor.numel() * len(column) for tensor, column in zip(tensors, columns))
-    return size <= EXACT_LIMIT and twins.has_float64(tensors[0].device)
+    return size <= EXACT_LIMIT and plain.has_float64(tensors[0].device)
 
 
 def rounding_noise(dtype: torch.dtype) -> float:
@@ -56,12 +56,12 @@ def gram(columns: Sequence[Column], tasks: int) -> Tensor:
     return sum((part.to(parts[0].device) for part in parts[1:]), parts[0])
 
 
-def combine(columns: Sequence[Column], weights: list[float]) -> list[Tensor]:
+def weighted_sums(columns: Sequence[Column], weights: list[float]) -> list[Tensor]:
     """Each column's weighted sum, formed in float64. A task of weight zero is not read."""
     results: dict[int, Tensor] = {}
     for device, numbers in _by_device(columns).items():
-        plain, restorers = zip(*(make_plain(columns[n]) for n in numbers))
-        combined = operators(device).combine(plain, weights)
+        dense, restorers = zip(*(make_plain(columns[n]) for n in numbers))
+        combined = operators(device).weighted_sums(dense, weights)
         results.update((n, restore(c)) for n, restore, c in zip(numbers, restorers, combined))
     return [results[number] for number in range(len(columns))]
 

@@ -1,11 +1,11 @@
-"""Compares the native operators on a device with the twins on the CPU, on a small input."""
+"""Compares the native operators on a device with the plain PyTorch ones on the CPU."""
 
 from types import ModuleType
 
 import torch
 from torch import Tensor
 
-from . import native, twins
+from . import native, plain
 
 DTYPES = (torch.float64, torch.float32, torch.bfloat16, torch.float16)
 TASKS = 6
@@ -23,7 +23,7 @@ def _results(operators: ModuleType, device: torch.device) -> dict[str, Tensor]:
     ]
     sketch, vectors = torch.zeros_like(random(100)), random(TASKS, 4) + 1
     operators.sketch(sketch, [column[5] for column in columns], [0, 1, 2, 3])
-    combined = operators.combine(columns, [1.0, -0.5, 0.0, 2.0, 0.25, 1.0])
+    combined = operators.weighted_sums(columns, [1.0, -0.5, 0.0, 2.0, 0.25, 1.0])
     return {
         "gram": operators.gram(columns, TASKS, True),
         "sketch": sketch,
@@ -35,7 +35,7 @@ def _results(operators: ModuleType, device: torch.device) -> dict[str, Tensor]:
 
 def find_fault(device: torch.device) -> str | None:
     """What is wrong with the native operators on this device, if anything."""
-    expected = _results(twins, torch.device("cpu"))
+    expected = _results(plain, torch.device("cpu"))
     try:
         actual = {name: result.cpu() for name, result in _results(native, device).items()}
     except RuntimeError as error:

@@ -6,12 +6,12 @@ Arguments may be lists, arrays or tensors. Results are float64 tensors on the CP
 from ..extras import needs_extra
 
 with needs_extra("pareto"):
-    from .competition import Competition, classify, compete
-    from .front import Front, pareto_front
-    from .metrics import hypervolume, purity, spacing, spread
+    from .constraints.polytope import Polytope
+    from .fronts.front import Front, pareto_front
+    from .fronts.metrics import hypervolume, purity, spacing, spread
+    from .games.competition import Competition, classify, compete
+    from .local.minimize import Result, minimize
     from .objectives import reformulate
-    from .point import Result, minimize
-    from .polytope import Polytope
 
 __all__ = [
     "Competition",
@@ -28,3 +28,7 @@ __all__ = [
     "spacing",
     "spread",
 ]
+
+# Pickles name a class by its module. This one will last, wherever the code moves.
+for _class in (Competition, Front, Result):
+    _class.__module__ = __name__

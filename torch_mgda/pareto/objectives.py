@@ -82,15 +82,23 @@ class Objectives:
 def reformulate(
     objectives: Function, x0: Any, radius: float, *, gamma: float = 1.0, penalty: float = 1.0
 ) -> Callable[[Tensor], Tensor]:
-    """Positive objectives of one scale, with the same minima within `radius` of `x0`.
+    """Positive objectives of one scale, with the same minima near `x0`.
 
-    After Désidéri, RR-6953, section 3.1: J becomes exp(gamma (J - J(x0)) / (radius |grad J(x0)|)),
-    so that each is 1 at `x0`, with a gradient of length gamma / radius. Outside the ball, `penalty`
-    times s exp(-1 / s^2) is added, with s = |x - x0|^2 / radius^2 - 1.
+    Each objective J becomes `exp(gamma (J - J(x0)) / (radius |grad J(x0)|))`, which is 1 at `x0`
+    (Désidéri 2009, section 3.1).
 
-    >>> even = reformulate(lambda x: torch.stack([x[0], 1e6 * x[1]]), [0, 0], radius=1)
-    >>> even(torch.tensor([-0.5, -0.5], dtype=torch.float64)).round(decimals=3).tolist()
-    [0.607, 0.607]
+    Args:
+        objectives: as in `minimize`.
+        x0: the point at which the scales are matched.
+        radius: how far from `x0` the minima are kept.
+        gamma: each gradient at `x0` gets the length `gamma / radius`.
+        penalty: the weight of a wall beyond `radius`: `s exp(-1 / s^2)`, with
+            `s = |x - x0|^2 / radius^2 - 1`.
+
+    Examples:
+        >>> even = reformulate(lambda x: torch.stack([x[0], 1e6 * x[1]]), [0, 0], radius=1)
+        >>> even(torch.tensor([-0.5, -0.5], dtype=torch.float64)).round(decimals=3).tolist()
+        [0.607, 0.607]
     """
     if not (radius > 0 and gamma > 0 and penalty >= 0):
         raise ValueError("radius and gamma must be positive, and penalty not negative.")

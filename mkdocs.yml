@@ -1,0 +1,53 @@
+site_name: torch_mgda
+theme: readthedocs
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+nav:
+  - index.md
+  - tutorial.md
+  - How-to guides:
+      - how-to/index.md
+      - how-to/install.md
+      - how-to/regularisers.md
+      - how-to/read-the-report.md
+      - how-to/save-time-and-memory.md
+      - how-to/precision-and-compilation.md
+      - how-to/accumulate.md
+      - how-to/checkpoints.md
+      - how-to/lightning.md
+      - how-to/hugging-face.md
+      - how-to/several-ranks.md
+      - how-to/migrate.md
+      - how-to/pareto-fronts.md
+  - Explanation:
+      - explanation/how-it-works.md
+      - explanation/methods.md
+      - quality.md
+      - quality-tables.md
+      - performance.md
+      - explanation/pareto-benchmark.md
+      - explanation/papers.md
+  - Reference:
+      - reference/training.md
+      - reference/gradients.md
+      - reference/lightning.md
+      - reference/pareto.md
+      - stacks.md
+      - limits.md
+  - architecture.md

@@ -1,0 +1,215 @@
+"""DDP and FSDP2, against one process on the joined batch."""
+
+import contextlib
+import copy
+from functools import partial
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel as DDP
+
+from tests.distributed.ranks import failures_on_two_ranks
+from tests.reference import Net, batches, check_parameters, close, losses_of, mgda
+from torch_mgda import measure_stationarity
+
+
+def optimizer_for(model, mode, **options):
+    # rescale="none" would expose a Gram matrix that is off by a factor.
+    sketch = 2**16 if mode == "sketch" else None
+    return mgda(model, sketch=sketch, rescale="none", normalize="loss+", **options)
+
+
+def combine(optimizer, mode, losses, features, **options):
+    return optimizer.combine(losses, features=features if mode == "features" else None, **options)
+
+
+def step(model, optimizer, mode, x, edit=dict):
+    outputs, features = model(x)
+    optimizer.zero_grad()
+    combine(optimizer, mode, edit(losses_of(outputs, x)), features).backward()
+    optimizer.step()
+
+
+def alone(mode):
+    model = Net()
+    return model, optimizer_for(model, mode, process_group=None)
+
+
+def sharded(model, layout):
+    shape, names = ((2, 1), ("copies", "shards")) if layout == "hybrid" else ((2,), ("shards",))
+    mesh = init_device_mesh("cpu", shape, mesh_dim_names=names)
+    for module in (
+        [model.trunk[0], model.trunk, *model.heads.values()] if layout == "nested" else []
+    ):
+        fully_shard(module, mesh=mesh)
+    return fully_shard(model, mesh=mesh)
+
+
+def wrapped(stack):
+    return (
+        DDP(Net(), find_unused_parameters=stack == "unused")
+        if stack in ("ddp", "unused")
+        else sharded(Net(), stack)
+    )
+
+
+def check_equal(model, expected):
+    for mine, theirs in zip(model.parameters(), expected.parameters(), strict=True):
+        close(mine.full_tensor() if hasattr(mine, "full_tensor") else mine, theirs)
+
+
+def equals_one_process(stack, mode, rank):
+    model, (expected, single) = wrapped(stack), alone(mode)
+    optimizer = optimizer_for(model, mode)
+    for x in batches(3):
+        step(model, optimizer, mode, x.chunk(2)[rank])
+        step(expected, single, mode, x)
+        close(optimizer.report.gram, single.report.gram)
+    check_equal(model, expected)
+    everyone = [None, None]
+    dist.all_gather_object(everyone, optimizer.report.weights)
+    assert torch.equal(*everyone)
+
+
+def one_rank_lacks_tasks(stack, mode, how, rank):
+    def edit(losses):
+        if rank == 0:
+            return losses
+        kept = {"c": losses["c"]}
+        return kept if how == "absent" else {n: kept.get(n, 0.0) for n in reversed(losses)}
+
+    model, (expected, single) = wrapped(stack), alone(mode)
+    optimizer = optimizer_for(model, mode)
+    for x in batches(3):
+        step(model, optimizer, mode, x.chunk(2)[rank], edit)
+        outputs, features = expected(x)
+        first = losses_of({name: outputs[name][:4] for name in "ab"}, x[:4])
+        losses = losses_of(outputs, x) | {name: loss / 2 for name, loss in first.items()}
+        single.zero_grad()
+        combine(single, mode, losses, features).backward()
+        single.step()
+    check_equal(model, expected)
+
+
+def an_unused_head_keeps_no_gradient(mode, rank):
+    model = wrapped("unused")
+    optimizer = optimizer_for(model, mode)
+    for x in batches(2):
+        step(model, optimizer, mode, x.chunk(2)[rank], lambda losses: {n: losses[n] for n in "ab"})
+    assert model.module.heads.c.weight.grad is None
+
+
+def accumulation(stack, how, rank):
+    model, (expected, single), data = wrapped(stack), alone("exact"), batches(2)
+    optimizer = optimizer_for(model, "exact")
+    for _ in range(2):
+        optimizer.zero_grad()
+        single.zero_grad()
+        for x in data:
+            flag = how == "step" or (how == "flag" and x is data[0])
+            quiet = isinstance(model, DDP) and x is data[0]
+            with model.no_sync() if quiet else contextlib.nullcontext():
+                mine = x.chunk(2)[rank]
+                (optimizer.combine(losses_of(model(mine)[0], mine), accumulate=flag) / 2).backward()
+            (single.combine(expected.losses(x), accumulate=flag) / 2).backward()
+        optimizer.step()
+        single.step()
+    check_equal(model, expected)
+
+
+def nan_on_one_rank(stack, mode, rank):
+    model, (expected, single), data = wrapped(stack), alone(mode), batches(2)
+    optimizer = optimizer_for(model, mode)
+    factor = torch.nan if rank else 1
+    with pytest.warns(RuntimeWarning, match=r"\['b'\]"):
+        step(model, optimizer, mode, data[0], lambda losses: losses | {"b": losses["b"] * factor})
+    step(model, optimizer, mode, data[1].chunk(2)[rank])
+    step(expected, single, mode, data[1])
+    check_equal(model, expected)
+
+
+def traffic(mode, rank):
+    model = wrapped("ddp")
+    with (
+        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduced,
+        mock.patch.object(dist, "reduce_scatter", wraps=dist.reduce_scatter) as scattered,
+        mock.patch.object(dist, "all_gather_object", side_effect=AssertionError),
+    ):
+        step(model, optimizer_for(model, mode), mode, batches(2)[rank])
+    assert [call.args[0].nbytes for call in reduced.call_args_list] == [16, 8 * (3 * 3 + 2 * 3 + 3)]
+    half = {"exact": [102 // 2], "features": [], "sketch": [2**16 // 2]}[mode]
+    assert [call.args[0].numel() for call in scattered.call_args_list] == 3 * half
+
+
+def another_group(rank):
+    own, _ = dist.new_subgroups(1)
+    model, (expected, single) = Net(), alone("exact")
+    model, optimizer = copy.deepcopy((model, optimizer_for(model, "exact", process_group=own)))
+    step(model, optimizer, "exact", batches(2)[rank])
+    step(expected, single, "exact", batches(2)[rank])
+    check_parameters(model, expected, 0)
+
+
+def measuring(stack, rank):
+    model, expected, data = wrapped(stack), Net(), batches(4)
+    report = measure_stationarity(model, lambda x: losses_of(model(x)[0], x), data[rank::2])
+    close(
+        report.gram, measure_stationarity(expected, expected.losses, data, process_group=None).gram
+    )
+    assert all(param.grad is None for param in model.parameters())
+    step(model, optimizer_for(model, "exact"), "exact", data[rank])
+
+
+def refusals(rank):
+    (x,), model = batches(1), wrapped("ddp")
+    with pytest.raises(ValueError, match="Pass a dict"):
+        step(model, mgda(model), "exact", x, lambda losses: list(losses.values())[rank:])
+    model = DDP(Net(), static_graph=True)
+    with pytest.raises(NotImplementedError, match="static_graph=False"):
+        step(model, mgda(model), "exact", x)
+    model = wrapped("nested")
+    with pytest.raises(NotImplementedError, match="leave out sketch"):
+        step(model, mgda(model, sketch=8), "exact", x)
+    with pytest.raises(NotImplementedError, match="process_group"):
+        step(model, mgda(model, process_group=None), "exact", x)
+    model.set_requires_gradient_sync(False)
+    with pytest.raises(RuntimeError, match="set_requires_gradient_sync"):
+        step(model, mgda(model), "exact", x)
+
+
+DDPS, FSDPS, MODES = (
+    ("ddp", "unused"),
+    ("root", "nested", "hybrid"),
+    ("exact", "features", "sketch"),
+)
+SET_UPS = [(s, m) for s in DDPS for m in MODES] + [(s, m) for s in FSDPS for m in MODES[:2]]
+CALLS = [
+    *((equals_one_process, *set_up) for set_up in SET_UPS),
+    *((nan_on_one_rank, *set_up) for set_up in SET_UPS),
+    *(
+        (one_rank_lacks_tasks, s, m, how)
+        for s in DDPS
+        for m in MODES
+        for how in ("absent", "constant")
+    ),
+    *((accumulation, s, how) for s in (*DDPS, "nested") for how in ("grad", "flag", "step")),
+    *((check, mode) for check in (an_unused_head_keeps_no_gradient, traffic) for mode in MODES),
+    *((measuring, stack) for stack in ("ddp", "nested")),
+    (another_group,),
+    (refusals,),
+]
+CHECKS = {"-".join([check.__name__, *rest]): partial(check, *rest) for check, *rest in CALLS}
+
+
+@pytest.fixture(scope="module")
+def failures(tmp_path_factory):
+    return failures_on_two_ranks(CHECKS, tmp_path_factory.mktemp("ranks"))
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_on_two_ranks(failures, name):
+    assert name not in failures, failures[name]

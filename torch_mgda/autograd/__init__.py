@@ -1,1 +1,0 @@
-"""Which task reaches which parameter; collecting gradients over micro-batches and ranks."""

@@ -1,0 +1,87 @@
+"""The scalar that `combine` returns.
+
+Its inputs in the autograd graph are the parameters, not the losses. So the user's backward pass
+goes straight from it to the parameters, and whatever waits there (DDP, hooks) sees one ordinary
+gradient. The per-task passes run inside that one node.
+"""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import internals
+from .distributed import like_parameter
+from .passes.backward import Backward
+from .passes.base import Passes
+from .passes.batch import Batch
+from .passes.gradients import Gradients
+from .passes.rerun import rerunnable
+from .passes.sharded import ShardedBackward
+
+Run = Callable[[Backward], Gradients]
+
+_alive: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def combined_loss(passes: Passes, run: Run) -> Tensor:
+    """The sum of the losses. Its backward pass calls `run`, and hands on those gradients."""
+    inputs = list({id(tensor): tensor for tensor in passes.inputs()}.values())
+    # Without an input, the result would have no backward pass.
+    return _CombinedLoss.apply(passes, run, *inputs or [torch.zeros((), requires_grad=True)])
+
+
+def run_passes(passes: Passes, run: Run, scale: Tensor, keep_graph: bool = False) -> Gradients:
+    runner = ShardedBackward if passes.batch.ranks.shards else Backward
+    with rerunnable(passes.batch, passes.nodes()):
+        return run(runner(passes.batch, scale, keep_graph))
+
+
+class _CombinedLoss(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, passes: Passes, run: Run, *inputs: Tensor) -> Tensor:
+        ctx.passes, ctx.run, ctx.input_ids = passes, run, list(map(id, inputs))
+        _alive.add(ctx)
+        return passes.batch.tasks.vector.sum()
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "combine() does not support create_graph=True: its weights are not differentiable. "
+                "Take higher derivatives of the losses themselves, before combining them."
+            )
+        if ctx not in _alive:
+            raise RuntimeError(
+                "Trying to backward through combine() a second time. Pass retain_graph=True to the "
+                "first backward()."
+            )
+        passes: Passes = ctx.passes
+        graph = passes.batch.graph
+        # Another combine, or a penalty, may share the graph and still need all or some of it.
+        retained = internals.backward_keeps_graph()
+        others = (other for other in list(_alive) if other is not ctx)
+        keep_all = retained or any(map(internals.backward_will_run, others))
+        needed = set(filter(internals.backward_will_run, passes.nodes()))
+
+        gradients = run_passes(passes, ctx.run, scale, keep_all or bool(needed))
+
+        if not keep_all:  # the last pass has freed only what it went through
+            for node in graph.loss_nodes[0 if needed else graph.last_task_nodes :]:
+                if node not in needed:
+                    internals.free_saved_tensors(node)
+        if not retained:
+            _alive.discard(ctx)
+            del ctx.passes, ctx.run
+        return None, None, *map(_by_id(gradients, passes.batch).get, ctx.input_ids)
+
+
+def _by_id(gradients: Gradients, batch: Batch) -> dict[int, Tensor]:
+    params, features = batch.params.tensors, batch.graph.targets
+    return (
+        gradients.outside
+        | {id(features[number]): g for number, g in gradients.features.items()}
+        | {id(params[p]): like_parameter(g, params[p]) for p, g in gradients.parameters.items()}
+    )

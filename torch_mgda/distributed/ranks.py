@@ -1,0 +1,99 @@
+"""What the ranks tell each other, so that they all find the same weights."""
+
+import contextlib
+import hashlib
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from ..graph.parameters import Owners, merge_owners
+from ..kernels.columns import Column, as_real, sum_dtype
+from .shards import count_shards
+
+Group: TypeAlias = "dist.ProcessGroup | Literal['default'] | None"
+
+
+def check_group(group: Group) -> None:
+    if group not in ("default", None) and not isinstance(group, dist.ProcessGroup):
+        raise ValueError(f"process_group must be 'default', None or a ProcessGroup, not {group!r}.")
+
+
+def without_gradient_sync(model: nn.Module) -> contextlib.AbstractContextManager[Any]:
+    """Keeps DDP from waiting for gradients that will never reach `.grad`."""
+    is_ddp = isinstance(model, nn.parallel.DistributedDataParallel)
+    return model.no_sync() if is_ddp else contextlib.nullcontext()  # type: ignore[operator]
+
+
+class Ranks:
+    """The processes that train these parameters together. A lone process is a group of one."""
+
+    def __init__(self, group: Group, params: Sequence[Tensor]) -> None:
+        active = group is not None and dist.is_available() and dist.is_initialized()
+        self.group = None if isinstance(group, str) else group
+        self.size = dist.get_world_size(self.group) if active else 1
+        self.device = params[0].device
+        self.shards = count_shards(params, self.size)
+        """Under FSDP2, the pieces that each parameter is cut into; otherwise 0."""
+
+    def agree(self, tasks: list[str], named: bool, owners: Owners) -> tuple[list[str], Owners]:
+        """The tasks and the parameters' owners over all ranks, in one order."""
+        views = self._differing((tasks, named, dict(sorted(owners.items()))))
+        if views is None:
+            return tasks, owners
+        all_tasks, all_named, all_owners = zip(*views)
+        if not all(all_named) and len(set(map(len, all_tasks))) > 1:
+            raise ValueError(
+                f"The ranks passed {[len(names) for names in all_tasks]} losses, so positions "
+                "do not tell which is which. Pass a dict, or 0.0 for a task that a batch lacks."
+            )
+        names = dict.fromkeys(name for names in all_tasks for name in names)
+        return list(names), merge_owners(*all_owners)
+
+    def _differing(self, view: object) -> list[Any] | None:
+        """Each rank's view, or None if they are all the same. To find that out costs 16 bytes."""
+        if self.size == 1:
+            return None
+        code = int.from_bytes(hashlib.blake2b(repr(view).encode(), digest_size=7).digest(), "big")
+        extremes = torch.tensor([code, -code], device=self.device)
+        dist.all_reduce(extremes, dist.ReduceOp.MAX, self.group)
+        if extremes.sum() == 0:
+            return None
+        views: list[Any] = [None] * self.size
+        dist.all_gather_object(views, view, self.group)
+        return views
+
+    def mean(self, tensor: Tensor) -> Tensor:
+        if self.size == 1:
+            return tensor
+        total = tensor.to(self.device, memory_format=torch.contiguous_format, copy=True)
+        dist.all_reduce(total, group=self.group)
+        return total.to(tensor.device) / self.size
+
+    def share_out(
+        self, columns: Sequence[Column], like: Sequence[Tensor], tasks: int
+    ) -> tuple[list[Column], float]:
+        """This rank's part of the gradients of the whole batch, so that ranks divide the work.
+
+        The Gram matrix of that part, times the factor returned, has the true one as its mean over
+        the ranks. `like` gives each column's shape, as a rank may have no gradient for it at all.
+        """
+        if self.size == 1 or self.shards or not like:  # FSDP2's gradients are such parts already
+            return [column for column in columns if column], max(self.shards, 1)
+        like = [as_real(tensor.detach()) for tensor in like]
+        sizes = [tensor.numel() for tensor in like]
+        length = -(-sum(sizes) // self.size)
+        whole = torch.zeros(length * self.size, dtype=sum_dtype(like), device=self.device)
+        pieces = [piece.view(t.shape) for piece, t in zip(whole[: sum(sizes)].split(sizes), like)]
+        slices = {}
+        for task in range(tasks):
+            for piece, column in zip(pieces, columns):
+                if task in column:
+                    piece.copy_(as_real(column[task].to_dense()))
+                else:
+                    piece.zero_()
+            slices[task] = whole.new_empty(length)
+            dist.reduce_scatter(slices[task], list(whole.chunk(self.size)), group=self.group)
+        return [slices], 1 / self.size

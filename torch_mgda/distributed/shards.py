@@ -1,0 +1,49 @@
+"""Parameters that FSDP2 has split over the ranks, as DTensors."""
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    # Importing DTensor is slow, and there can be none until someone has.
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def count_shards(params: Sequence[Any], ranks: int) -> int:
+    """Into how many pieces each parameter is cut (further ranks hold copies); 0 without FSDP2."""
+    if not any(map(is_sharded, params)):
+        return 0
+    params = [param for param in params if param.requires_grad]
+    if not all(map(is_sharded, params)):
+        raise NotImplementedError(
+            "Some of the optimizer's parameters are sharded and some are not. Apply fully_shard to "
+            "the whole model, without ignored_params."
+        )
+    layouts = {
+        (
+            p.device_mesh.size(),
+            math.prod(n for n, how in zip(p.device_mesh.shape, p.placements) if how.is_shard()),
+        )
+        for p in params
+    }
+    mesh_size, shards = layouts.pop()
+    if layouts or mesh_size != ranks:
+        raise NotImplementedError(
+            f"The parameters must all be sharded alike over the {ranks} rank(s) of process_group. "
+            "Use one mesh, and pass the group of its ranks as process_group."
+        )
+    return int(shards)
+
+
+def like_parameter(local: Tensor, param: Any) -> Tensor:
+    """This rank's piece of a gradient, in the form that the parameter's `.grad` takes."""
+    if not is_sharded(param):
+        return local
+    return type(param).from_local(
+        local, param.device_mesh, param.placements, shape=param.shape, stride=param.stride()
+    )

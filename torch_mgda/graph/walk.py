@@ -1,0 +1,121 @@
+"""One walk over the autograd graph, to see what each loss depends on."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, Node, get_gradient_edge
+
+from .. import internals
+from ..internals import Edge
+from .masks import Mask, members, overlap, union
+
+
+class Graph:
+    """What the losses reach.
+
+    A *target* is a tensor whose gradient may be asked for: one of the `features`, or a leaf of the
+    graph, such as a parameter. Targets are numbered, features first, and a set of them is a `Mask`.
+    The walk stops at a feature, so `reach` tells what a loss touches without passing one.
+    """
+
+    def __init__(self, losses: Tensor, features: Sequence[Tensor] = ()) -> None:
+        self.losses = losses  # holding them keeps the nodes alive
+        self.ddp_outputs: set[Node] = set()
+        """The nodes that DistributedDataParallel has put on its model's outputs."""
+        self.nodes: list[Node] = []
+        """The inner nodes, in the order of the walk."""
+        self._masks: dict[Node, Mask] = {}
+        found = {edge: tensor for tensor in features if (edge := self._edge_of(tensor))}
+        self.feature_edges = list(found)
+        self.targets = list(found.values())
+        self._stops = {edge: 1 << number for number, edge in enumerate(found)}
+        self.features = union(self._stops.values())
+
+        self.roots = self._find_roots()
+        """Where each task's backward pass starts, by its index. A constant loss has no root."""
+        self.reach: dict[int, Mask] = {}
+        self.last_task_nodes = 0
+        """The last task's nodes come first in `nodes`; this is their number."""
+        for task in reversed(self.roots):
+            root = self.roots[task]
+            self.reach[task] = self._stops.get(root) or self._walk(root[0])
+            self.last_task_nodes = self.last_task_nodes or len(self.nodes)
+        self.reached = union(self.reach.values())
+        self.reached_by_several = overlap(self.reach.values())
+        self.loss_nodes = list(self.nodes)
+        """The nodes between the losses and the targets."""
+        self.kinds = set(map(internals.kind, self.loss_nodes))
+
+        used = members(self.reached & self.features)
+        self.behind = {feature: self._behind(feature) for feature in used}
+        """For each feature that a loss uses: the targets from which it was computed."""
+        self.awaited_by_ddp = union(map(self._walk, list(self.ddp_outputs))) & ~self.features
+        """The leaves behind any of DDP's outputs, whether or not a loss uses that output."""
+
+    @property
+    def leaves(self) -> list[Tensor]:
+        return self.targets[len(self.feature_edges) :]
+
+    def tensors(self, mask: Mask) -> list[Tensor]:
+        return [self.targets[number] for number in members(mask)]
+
+    def grad_input(self, target: int) -> Tensor | GradientEdge:
+        """What to hand to `torch.autograd.grad` for this target."""
+        if target < len(self.feature_edges):
+            return GradientEdge(*self.feature_edges[target])
+        return self.targets[target]
+
+    def hides_heads(self) -> bool:
+        """Whether a loss may seem to reach another task's head, with a gradient of exactly zero.
+
+        That happens where one node serves all heads: a compiled region, or the `cat` of the heads'
+        outputs. The sign of the latter is that some task has no leaf of its own.
+        """
+        if internals.COMPILED in self.kinds:
+            return True
+        own = ~(self.reached_by_several | self.features)
+        headless = any(not mask & own for mask in self.reach.values())
+        return headless and not self.kinds.isdisjoint(internals.JOINS)
+
+    def _walk(self, start: Node) -> Mask:
+        """The targets that a node's inputs depend on. Without recursion: graphs can be deep."""
+        masks, stops, stack = self._masks, self._stops, [start]
+        waiting: dict[Node, list[Edge]] = {}
+        while stack:
+            node = stack[-1]
+            if node in masks:
+                stack.pop()
+            elif node in waiting:
+                masks[node] = union(stops.get(e) or masks[e[0]] for e in waiting.pop(node))
+                self.nodes.append(node)
+            elif hasattr(node, "variable"):
+                masks[node] = 1 << len(self.targets)
+                self.targets.append(node.variable)
+            else:
+                edges = waiting[node] = [e for n in node.next_functions if (e := self._follow(*n))]
+                stack += [edge[0] for edge in edges if edge not in stops]
+        return masks[start]
+
+    def _behind(self, feature: int) -> Mask:
+        mask = self._walk(self.feature_edges[feature][0])
+        return mask | union(map(self._behind, members(mask & self.features)))
+
+    def _follow(self, node: Node | None, output: int) -> Edge | None:
+        """Looks through DDP's node, which joins a model's outputs without mixing them."""
+        while node is not None and internals.kind(node) == internals.DDP_SINK:
+            self.ddp_outputs.add(node)
+            node, output = internals.edge_before_sink(node, output)
+        return None if node is None else (node, output)
+
+    def _edge_of(self, tensor: Tensor) -> Edge | None:
+        return self._follow(*get_gradient_edge(tensor)[:2]) if tensor.requires_grad else None
+
+    def _find_roots(self) -> dict[int, Edge]:
+        edge = self._edge_of(self.losses)
+        if edge is None:
+            return {}
+        if internals.kind(edge[0]) == internals.STACK:
+            edges = [self._follow(*part) for part in edge[0].next_functions]
+        else:
+            edges = [self._edge_of(loss) for loss in self.losses.unbind()]
+        return {task: edge for task, edge in enumerate(edges) if edge}

@@ -1,0 +1,39 @@
+"""The checked options of an `MGDAOptimizer`, whose docstring explains them."""
+
+import dataclasses
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from .descent.weights import Rule
+from .distributed import Group, check_group
+
+Tensors = Tensor | Iterable[Tensor]
+
+
+def read_tensors(name: str, tensors: Tensors | None) -> list[Tensor]:
+    if tensors is None:
+        return []
+    if isinstance(tensors, Tensor):
+        return [tensors]
+    items = list(tensors) if isinstance(tensors, Iterable) else []
+    if not items or not all(isinstance(item, Tensor) for item in items):
+        raise ValueError(f"{name} must be a tensor or a non-empty sequence of tensors, or None.")
+    return items
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    rule: Rule = dataclasses.field(default_factory=Rule)
+    shared_params: list[Tensor] = dataclasses.field(default_factory=list)
+    sketch: int | None = None
+    batched: bool = False
+    process_group: Group = "default"
+
+    def __post_init__(self) -> None:
+        sketch = self.sketch
+        if sketch is not None and (type(sketch) is not int or not 0 < sketch < 2**31):
+            raise ValueError(f"sketch must be a positive integer such as 2**18, not {sketch!r}.")
+        if sketch and self.batched:
+            raise ValueError("batched=True holds all gradients at once, and sketch none. Drop one.")
+        check_group(self.process_group)

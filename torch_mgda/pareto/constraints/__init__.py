@@ -1,0 +1,1 @@
+"""The feasible set: linear constraints, their geometry, and samples from within them."""

@@ -1,0 +1,1 @@
+"""Whole Pareto fronts, and measures of their quality."""

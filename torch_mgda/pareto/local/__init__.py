@@ -1,0 +1,1 @@
+"""Descent from one start to one Pareto-stationary point."""

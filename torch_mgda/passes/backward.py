@@ -1,0 +1,80 @@
+"""Runs single backward passes, from inside the backward pass of `combine`'s result."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from ..graph.masks import Mask, members
+from ..internals import Edge
+from .batch import Batch
+from .gradients import Gradients
+
+
+@dataclasses.dataclass(frozen=True)
+class Backward:
+    """In each method, `last=True` says that no other pass follows, so the graph may be freed."""
+
+    batch: Batch
+    scale: Tensor
+    """The gradient that arrived at `combine`'s result: 1, or a GradScaler's factor, say."""
+    keep_graph: bool = False
+    """Whether someone else still needs the graph after the last pass."""
+
+    def run(
+        self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
+    ) -> Gradients:
+        """One pass, in which each of `seeds` enters the graph at its start."""
+        numbers = list(members(targets))
+        if not numbers or not starts:
+            return Gradients()
+        found = torch.autograd.grad(
+            [GradientEdge(*edge) for edge in starts],
+            [self.batch.graph.grad_input(number) for number in numbers],  # type: ignore[arg-type]
+            seeds,
+            retain_graph=self.keep_graph or not last,
+            allow_unused=True,
+        )
+        return self._sorted(numbers, found)
+
+    def each_task(self, last: bool, within: Mask = ~0) -> Iterator[tuple[int, Gradients]]:
+        """A pass for each task in turn. Yields the task's index and its gradients."""
+        graph = self.batch.graph
+        final = max(graph.roots, default=None)
+        for task, root in graph.roots.items():
+            targets = graph.reach[task] & within
+            yield task, self.run([root], [self.scale], targets, last and task == final)
+
+    def all_tasks_at_once(self, last: bool) -> Iterator[tuple[int, Gradients]]:
+        """The same as `each_task`, by one vectorised pass."""
+        graph, losses = self.batch.graph, self.batch.tasks.vector
+        numbers = list(members(graph.reached))
+        if not numbers:
+            return
+        found = torch.autograd.grad(
+            losses,
+            [graph.grad_input(number) for number in numbers],  # type: ignore[arg-type]
+            self.scale.expand(len(losses)).diag(),
+            retain_graph=self.keep_graph or not last,
+            allow_unused=True,
+            is_grads_batched=True,
+        )
+        stacks = {number: stack for number, stack in zip(numbers, found) if stack is not None}
+        for task, mask in graph.reach.items():
+            reached = [number for number in members(mask) if number in stacks]
+            yield task, self._sorted(reached, [stacks[number][task] for number in reached])
+
+    def _sorted(self, numbers: Sequence[int], found: Sequence[Tensor | None]) -> Gradients:
+        graph, positions, gradients = self.batch.graph, self.batch.params.positions, Gradients()
+        for number, gradient in zip(numbers, found):
+            if gradient is None:
+                continue
+            if number < len(graph.feature_edges):
+                gradients.features[number] = gradient
+            elif (key := id(graph.targets[number])) in positions:
+                gradients.parameters[positions[key]] = gradient
+            else:
+                gradients.outside[key] = gradient
+        return gradients

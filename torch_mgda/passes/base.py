@@ -1,0 +1,65 @@
+"""The interface that `step.py` asks of each way of running the passes."""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.autograd.graph import Node
+
+from .. import kernels
+from ..graph.parameters import Sharing
+from ..kernels import Column
+from .backward import Backward
+from .batch import Batch
+from .gradients import Gradients
+from .jacobian import Jacobian
+
+
+class Comparison(NamedTuple):
+    """This rank's part of the Gram matrix: the mean over the ranks is the whole."""
+
+    gram: Tensor
+    noise: float
+    """How much of it may be rounding; see `kernels.noise`."""
+    approximate: bool = False
+
+
+class Passes(abc.ABC):
+    """A plan for one batch. It holds no results: each stage returns its own."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+    def inputs(self) -> list[Tensor]:
+        """The tensors that may end up with a gradient."""
+        return self.batch.with_idle_parameters(self.batch.graph.tensors(self.batch.graph.reached))
+
+    def nodes(self) -> list[Node]:
+        """The nodes of the graph that the passes may run."""
+        return self.batch.graph.nodes
+
+    @abc.abstractmethod
+    def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
+        """Adds each task's gradient, or something that stands for it, to `jacobian`."""
+
+    @abc.abstractmethod
+    def compare(self, jacobian: Jacobian, sharing: Sharing) -> Comparison:
+        """The inner products of the tasks' gradients."""
+
+    @abc.abstractmethod
+    def apply(
+        self, backward: Backward, jacobian: Jacobian, sharing: Sharing, weights: list[float]
+    ) -> Gradients:
+        """The gradients' weighted sum on the shared parameters, and their plain sum elsewhere."""
+
+
+def compare_columns(
+    batch: Batch, columns: Sequence[Column], like: Sequence[Tensor], tasks: int
+) -> Comparison:
+    """For gradients whose mean over the ranks is that of the whole batch."""
+    part, factor = batch.ranks.share_out(columns, like, tasks)
+    noise = kernels.noise(part)
+    if batch.ranks.size > 1:  # the sum over ranks hides the gradients' own precision
+        noise = max(noise, kernels.noise([column for column in columns if column]))
+    return Comparison(kernels.gram(part, tasks) * factor, noise)

@@ -1,0 +1,52 @@
+"""All that is known of one call of `combine` before any backward pass runs."""
+
+import dataclasses
+
+from torch import Tensor
+
+from ..distributed import Ranks
+from ..graph.masks import Mask, mask_of, members
+from ..graph.parameters import Parameters
+from ..graph.tasks import Tasks
+from ..graph.walk import Graph
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    tasks: Tasks
+    graph: Graph
+    params: Parameters
+    ranks: Ranks
+
+    def position(self, target: int) -> int | None:
+        """Where the optimizer holds this target of the graph, if it does."""
+        return self.params.positions.get(id(self.graph.targets[target]))
+
+    def positions(self, mask: Mask) -> list[int]:
+        return [p for target in members(mask) if (p := self.position(target)) is not None]
+
+    def targets_at(self, positions: frozenset[int], among: Mask) -> Mask:
+        return mask_of(target for target in members(among) if self.position(target) in positions)
+
+    def locally_shared(self, mask: Mask, reached_by_several: Mask) -> Mask:
+        """Those of these leaves that this rank can tell are shared, without asking the others."""
+        if self.ranks.shards:  # the leaves are FSDP2's gathered copies, which the optimizer lacks
+            return mask & reached_by_several
+        return mask_of(
+            target
+            for target in members(mask)
+            if (position := self.position(target)) is not None
+            and self.params.is_shared(position, bool(reached_by_several >> target & 1))
+        )
+
+    def with_idle_parameters(self, inputs: list[Tensor]) -> list[Tensor]:
+        """Adds those whose gradient DDP waits for, although no loss on this rank reaches them."""
+        if self.graph.ddp_outputs:  # DDP has itself dealt with those that no output depends on
+            return inputs + self.graph.tensors(self.graph.awaited_by_ddp)
+        if self.ranks.size == 1:
+            return inputs
+        seen = set(map(id, self.graph.targets))
+        return inputs + [p for p in self.trainable() if id(p) not in seen]
+
+    def trainable(self) -> list[Tensor]:
+        return [param for param in self.params.tensors if param.requires_grad]

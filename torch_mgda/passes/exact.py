@@ -1,0 +1,120 @@
+"""The exact mode: keep every task's gradient, then add them up with the weights."""
+
+import os
+
+import torch
+from torch import Tensor
+
+from ..graph.parameters import Sharing
+from .backward import Backward
+from .base import Comparison, Passes, compare_columns
+from .batch import Batch
+from .buffers import JacobianBuffers
+from .gradients import Gradients
+from .jacobian import Jacobian, sum_columns
+
+
+class ExactPasses(Passes):
+    """
+    Args:
+        stored: the parameters that this step's earlier micro-batches have reached.
+        accumulate: more micro-batches follow, so this one only measures.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        buffers: JacobianBuffers,
+        stored: frozenset[int] = frozenset(),
+        accumulate: bool = False,
+        batched: bool = False,
+    ) -> None:
+        super().__init__(batch)
+        self.buffers, self.stored = buffers, stored
+        self.accumulate, self.batched = accumulate, batched
+
+    def inputs(self) -> list[Tensor]:
+        batch = self.batch
+        if batch.ranks.shards:
+            return [] if self.accumulate else batch.trainable()
+        leaves = batch.graph.tensors(batch.graph.reached)
+        if not self.accumulate:
+            leaves += [batch.params.tensors[position] for position in self.stored]
+        if self.accumulate and batch.ranks.size == 1:
+            leaves = [leaf for leaf in leaves if id(leaf) not in batch.params.positions]
+        return batch.with_idle_parameters(leaves)
+
+    def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
+        rows = jacobian.begin(self.batch.tasks, backward.scale)
+        try:
+            if self.batched:
+                for task, gradients in backward.all_tasks_at_once(last=True):
+                    jacobian.add(rows[task], gradients)
+            else:
+                self._add_each_task(backward, jacobian, rows)
+        except (RuntimeError, MemoryError) as error:
+            if isinstance(error, torch.OutOfMemoryError | MemoryError) or "allocate" in str(error):
+                raise self._too_large() from error
+            raise
+        if self.batch.graph.hides_heads():
+            jacobian.drop_zeros()
+        return jacobian
+
+    def compare(self, jacobian: Jacobian, sharing: Sharing) -> Comparison:
+        # With nothing shared, the tasks' own parameters are compared, just for the report.
+        positions = sorted(sharing.shared or sharing.owners)
+        columns = [jacobian.columns.get(position, {}) for position in positions]
+        like = [self.batch.params.tensors[position] for position in positions]
+        return compare_columns(self.batch, columns, like, len(sharing.tasks))
+
+    def apply(
+        self, backward: Backward, jacobian: Jacobian, sharing: Sharing, weights: list[float]
+    ) -> Gradients:
+        sums = sum_columns(jacobian.columns, weights, sharing.shared)
+        self.buffers.reclaim(sharing.shared)
+        return Gradients(sums, outside=jacobian.outside)
+
+    def _add_each_task(self, backward: Backward, jacobian: Jacobian, rows: list[int]) -> None:
+        graph = self.batch.graph
+        # A buffer is written over in the next step, so it must hold nothing that lasts until then.
+        reusable = not (jacobian.columns or self.accumulate or graph.hides_heads())
+        buffered = set(self.batch.positions(graph.reached_by_several) if reusable else ())
+        self.buffers.before_pass(len(graph.roots))
+        for number, (task, gradients) in enumerate(backward.each_task(last=True), 1):
+            if number == 1:
+                self._check_room(gradients)
+            found = gradients.parameters
+            for position in buffered & found.keys():
+                found[position] = self.buffers.keep(position, found[position])
+            jacobian.add(rows[task], gradients)
+            if number < len(graph.roots):
+                self.buffers.before_pass(len(graph.roots))
+
+    def _check_room(self, first: Gradients) -> None:
+        """Beyond the host's memory, the process would be killed rather than get an error."""
+        if not hasattr(os, "sysconf"):
+            return
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        dense = [g for g in first.parameters.values() if g.is_cpu and g.layout is torch.strided]
+        # The first test is quick, and knows which gradients are sparse.
+        estimate = len(self.batch.graph.roots) * sum(g.nbytes for g in dense)
+        if estimate > memory and self._size() > memory:
+            raise MemoryError
+
+    def _size(self) -> int:
+        graph = self.batch.graph
+        return sum(t.nbytes for mask in graph.reach.values() for t in graph.tensors(mask))
+
+    def _too_large(self) -> Exception:
+        return torch.OutOfMemoryError(
+            f"The Jacobian (every task's gradient) needs {self._size() / 2**20:,.1f} MiB, which "
+            "could not be allocated. Use MGDAOptimizer(..., sketch=2**18) or combine(losses, "
+            "features=...), which do not keep the tasks' gradients."
+        )
+
+
+class StoredPasses(ExactPasses):
+    """Runs no pass: it closes a step whose micro-batches have all been measured already."""
+
+    def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
+        return jacobian

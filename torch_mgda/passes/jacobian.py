@@ -1,0 +1,114 @@
+"""The Jacobian: every task's gradient, summed over the micro-batches of one step."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .. import kernels
+from ..graph.parameters import Owners, merge_owners
+from ..graph.tasks import Tasks
+from ..host import to_host
+from ..kernels.columns import Column, first
+from .gradients import Gradients, add, add_all
+
+
+class MicroBatch(NamedTuple):
+    tasks: tuple[str, ...]
+    losses: Tensor
+    scale: Tensor
+    """Its gradients are multiplied by this, and its losses are not."""
+
+
+@dataclasses.dataclass
+class Jacobian:
+    """It has a row for each task, and a column for each parameter. Nothing is concatenated."""
+
+    rows: dict[str, int] = dataclasses.field(default_factory=dict)
+    named: bool = True
+    """Whether the user named the tasks."""
+    micro_batches: list[MicroBatch] = dataclasses.field(default_factory=list)
+    columns: dict[int, Column] = dataclasses.field(default_factory=dict)
+    """By the parameter's position in the optimizer."""
+    vacant: set[int] = dataclasses.field(default_factory=set)
+    """The columns that hold one zero gradient, and belong to no task."""
+    stand_ins: dict[int, Column] = dataclasses.field(default_factory=dict)
+    """What is compared in place of columns that were not kept: sketches, or features' gradients."""
+    not_kept: Owners = dataclasses.field(default_factory=dict)
+    """The parameters that `stand_ins` stand for."""
+    outside: dict[int, Tensor] = dataclasses.field(default_factory=dict)
+    """The plain sum for the leaves that the optimizer does not hold, by `id`."""
+    mean: bool = False
+    """Whether to report on the mean of the micro-batches, and not on their sum."""
+
+    def begin(self, tasks: Tasks, scale: Tensor) -> list[int]:
+        """Starts a micro-batch. Returns the row of each of its tasks."""
+        self.named, self.outside = tasks.named, {}
+        self.micro_batches.append(MicroBatch(tasks.names, tasks.vector.detach(), scale))
+        return [self.rows.setdefault(name, len(self.rows)) for name in tasks.names]
+
+    def add(self, row: int, gradients: Gradients) -> None:
+        self.vacant -= gradients.parameters.keys()
+        for position, gradient in gradients.parameters.items():
+            column = self.columns.setdefault(position, {})
+            column[row] = add(column[row], gradient) if row in column else gradient
+        for feature, gradient in gradients.features.items():
+            self.stand_ins.setdefault(feature, {})[row] = gradient
+        add_all(self.outside, gradients.outside)
+
+    def drop_zeros(self) -> None:
+        """Forgets gradients that are exactly zero: their task does not really reach the parameter.
+
+        One is kept if all are zero, so that the parameter still gets a gradient.
+        """
+        entries = [(position, row) for position, column in self.columns.items() for row in column]
+        values = (self.columns[position][row] for position, row in entries)
+        counts = [(g.coalesce().values() if g.is_sparse else g).count_nonzero() for g in values]
+        for (position, row), count in zip(entries, to_host(counts)):
+            if count:
+                continue
+            if len(self.columns[position]) > 1:
+                del self.columns[position][row]
+            else:
+                self.vacant.add(position)
+
+    def owners(self) -> Owners:
+        names = list(self.rows)
+        kept: Owners = {
+            position: names[next(iter(column))] if len(column) == 1 else None
+            for position, column in self.columns.items()
+            if position not in self.vacant
+        }
+        return merge_owners(kept, self.not_kept) if self.not_kept else kept
+
+    def in_order(self, tasks: Sequence[str]) -> "Jacobian":
+        """With its rows in this order. `tasks` may have more than this rank has seen."""
+        if list(self.rows) == list(tasks):
+            return self
+        rows = {name: row for row, name in enumerate(tasks)}
+        moved = [rows[name] for name in self.rows]
+
+        def reordered(columns: dict[int, Column]) -> dict[int, Column]:
+            return {key: {moved[row]: g for row, g in c.items()} for key, c in columns.items()}
+
+        return dataclasses.replace(
+            self, rows=rows, columns=reordered(self.columns), stand_ins=reordered(self.stand_ins)
+        )
+
+
+def sum_columns(
+    columns: Mapping[int, Column], weights: list[float], weighted: Collection[int]
+) -> dict[int, Tensor]:
+    """The weighted sum of the columns whose keys are in `weighted`, and the plain sum of others."""
+    results, mixed, summed = {}, {}, {}
+    for key, column in columns.items():
+        if key in weighted:
+            mixed[key] = column
+        elif len(column) > 1:
+            summed[key] = column
+        else:
+            results[key] = first(column)
+    for chosen, factors in ((mixed, weights), (summed, [1.0] * len(weights))):
+        results.update(zip(chosen, kernels.weighted_sums(list(chosen.values()), factors)))
+    return results

@@ -1,0 +1,76 @@
+"""`sketch`: compare short random summaries of the gradients, then run one weighted pass."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..graph.parameters import Sharing
+from ..kernels.columns import Column, sum_dtype
+from .backward import Backward
+from .base import Comparison, Passes, compare_columns
+from .batch import Batch
+from .gradients import Gradients
+from .jacobian import Jacobian, sum_columns
+
+
+class SketchedPasses(Passes):
+    """A gradient is kept until a second task reaches its parameter, so heads keep theirs.
+
+    After that it is added to its task's count sketch, and dropped.
+    """
+
+    def __init__(self, batch: Batch, buckets: int) -> None:
+        super().__init__(batch)
+        self.buckets = buckets
+
+    def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
+        sketches, hides_heads = jacobian.stand_ins.setdefault(0, {}), self.batch.graph.hides_heads()
+        jacobian.begin(self.batch.tasks, backward.scale)
+        for task, gradients in backward.each_task(last=False):
+            jacobian.add(task, gradients)
+            del gradients  # or it would live on through the next pass
+            if hides_heads:
+                jacobian.drop_zeros()
+            shared = [
+                position
+                for position, column in jacobian.columns.items()
+                if self.batch.params.is_shared(
+                    position, len(column) > 1 or position in jacobian.not_kept
+                )
+            ]
+            self._fold(sketches, {p: jacobian.columns.pop(p) for p in shared})
+            jacobian.not_kept.update(dict.fromkeys(shared))
+        return jacobian
+
+    def compare(self, jacobian: Jacobian, sharing: Sharing) -> Comparison:
+        # Other ranks may have shown more to be shared. With nothing shared, the report is on all.
+        compared = sharing.shared or jacobian.columns.keys()
+        late = {p: column for p, column in jacobian.columns.items() if p in compared}
+        sketches = {row: s.clone() if late else s for row, s in jacobian.stand_ins[0].items()}
+        self._fold(sketches, late)
+        found = compare_columns(self.batch, [sketches], [self._new_sketch()], len(sharing.tasks))
+        return found._replace(approximate=True)
+
+    def apply(
+        self, backward: Backward, jacobian: Jacobian, sharing: Sharing, weights: list[float]
+    ) -> Gradients:
+        graph, names = self.batch.graph, self.batch.tasks.names
+        seeds = [backward.scale * weights[jacobian.rows[names[task]]] for task in graph.roots]
+        shared = self.batch.targets_at(sharing.shared, among=graph.reached)
+        own = {p: column for p, column in jacobian.columns.items() if p not in sharing.shared}
+        unweighted = Gradients(sum_columns(own, weights, ()), outside=jacobian.outside)
+        return unweighted | backward.run(list(graph.roots.values()), seeds, shared, last=True)
+
+    def _new_sketch(self) -> Tensor:
+        params = self.batch.params.tensors
+        return torch.zeros(self.buckets, dtype=sum_dtype(params), device=params[0].device)
+
+    def _fold(self, sketches: Column, columns: dict[int, Column]) -> None:
+        """Adds each gradient in these columns to the sketch of its row."""
+        rows: Iterable[int] = {row for column in columns.values() for row in column}
+        for row in rows:
+            if row not in sketches:
+                sketches[row] = self._new_sketch()
+            kernels.sketch(sketches[row], {p: c[row] for p, c in columns.items() if row in c})
