@@ -122,6 +122,10 @@ def mgda(model, **options):
     return MGDAOptimizer(torch.optim.SGD(model.parameters(), lr=0.1), **options)
 
 
+def auto(model, **options):
+    return MGDAOptimizer.auto(torch.optim.SGD(model.parameters(), lr=0.01), **options)
+
+
 def train(model, optimizer, data):
     for x in data:
         optimizer.zero_grad()

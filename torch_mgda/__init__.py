@@ -4,6 +4,7 @@ from . import legacy
 from .descent.basis import Basis, orthogonalize
 from .descent.functions import Descent, common_descent, gram, min_norm
 from .descent.report import Report
+from .history import History
 from .kernels import backend
 from .measure import measure_stationarity
 from .optimizer import MGDAOptimizer
@@ -11,6 +12,7 @@ from .optimizer import MGDAOptimizer
 __all__ = [
     "Basis",
     "Descent",
+    "History",
     "MGDAOptimizer",
     "Report",
     "backend",
@@ -22,6 +24,6 @@ __all__ = [
 ]
 
 # Pickles name a class by its module. This one will last, wherever the code moves.
-for _class in (Basis, Descent, MGDAOptimizer, Report):
+for _class in (Basis, Descent, History, MGDAOptimizer, Report):
     _class.__module__ = __name__
 legacy.register_old_modules()

@@ -35,7 +35,7 @@ def combined_loss(passes: Passes, run: Run) -> Tensor:
 
 def run_passes(passes: Passes, run: Run, scale: Tensor, keep_graph: bool = False) -> Gradients:
     runner = ShardedBackward if passes.batch.ranks.shards else Backward
-    with rerunnable(passes.batch, passes.nodes()):
+    with rerunnable(passes.batch, [] if passes.runs_once and not keep_graph else passes.nodes()):
         return run(runner(passes.batch, scale, keep_graph))
 
 
@@ -69,7 +69,7 @@ class _CombinedLoss(torch.autograd.Function):
         gradients = run_passes(passes, ctx.run, scale, keep_all or bool(needed))
 
         if not keep_all:  # the last pass has freed only what it went through
-            for node in graph.loss_nodes[0 if needed else graph.last_task_nodes :]:
+            for node in graph.loss_nodes if needed else passes.left_unfreed():
                 if node not in needed:
                     internals.free_saved_tensors(node)
         if not retained:

@@ -1,162 +1,246 @@
-"""Plans each call of `combine`, and keeps what lasts from one call to the next."""
+"""Follows a step from its first `combine` to its `step()`, and keeps what lasts beyond it."""
 
 import dataclasses
+import functools
 import warnings
 
 import torch
 from torch import Tensor
 
-from . import refusals
+from . import grads, refusals
 from .combined_loss import combined_loss, run_passes
+from .descent.holding import Held
+from .descent.priority import Priority, read_priority, warn_of_unknown
 from .descent.report import Report
 from .descent.weights import remember_losses
-from .distributed import Ranks, like_parameter
-from .graph.parameters import Parameters
-from .graph.tasks import Losses, Tasks, read_losses
-from .graph.trunk import split_at_features
-from .graph.walk import Graph
+from .distributed import Ranks
+from .graph.tasks import Losses, read_losses
+from .host import Readback
 from .options import Options, Tensors, read_tensors
 from .passes.backward import Backward
-from .passes.base import Passes
-from .passes.batch import Batch
+from .passes.base import MeasuringPasses
 from .passes.buffers import JacobianBuffers
 from .passes.exact import ExactPasses, StoredPasses
 from .passes.features import FeaturePasses
-from .passes.gradients import Gradients, add
+from .passes.gradients import Gradients, add_all
+from .passes.held import HeldPasses
 from .passes.jacobian import Jacobian
-from .passes.sharded import ShardedFeaturePasses
-from .passes.sketched import SketchedPasses
+from .passes.loss_log import held_entry, measured_entry, step_losses
+from .planning import plan_holding, plan_measuring, read_batch, weights_to_hold
+from .state import OpenStep, State
 from .step import Step, take_step
-
-
-@dataclasses.dataclass
-class State:
-    previous_losses: dict[str, float] = dataclasses.field(default_factory=dict)
-    """For `normalize="decrease"`."""
-    report: Report | None = None
-    accumulated: Jacobian | None = None
-    """The micro-batches of `accumulate=True`."""
-    suspects: set[str] = dataclasses.field(default_factory=set)
-    """The tasks that may have made `.grad` non-finite since the last step."""
 
 
 class Engine:
     def __init__(self, options: Options, state: State | None = None) -> None:
-        self.options, self.state = options, state or State()
+        self.options, self._state = options, state or State()
         self._buffers = JacobianBuffers()
+        self._closed: tuple[OpenStep, Options, Readback | None] | None = None
+        self._named: set[str] = set()
+        """The tasks that have been seen, or that a warning has called unknown."""
+        self._said_separate = False
+
+    @property
+    def state(self) -> State:
+        """The last step is booked only now, when its losses have had time to reach the CPU."""
+        if self._closed is not None:
+            (step, options, skipped), self._closed = self._closed, None
+            if not (skipped and any(skipped.get())):
+                self._state.book(step, options)
+        return self._state
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self._state, self._closed = state, None
+
+    @property
+    def report(self) -> Report | None:
+        if callable(self._state.report):
+            self._state.report = self._state.report()
+        return self._state.report
+
+    def set_priority(self, priority: Priority | None) -> None:
+        rule = dataclasses.replace(self.options.rule, priority=read_priority(priority))
+        self.options = dataclasses.replace(self.options, rule=rule)
+        self._state.priority_was_set = True
+
+    # Before the backward pass.
 
     def combine(
         self, params: list[Tensor], losses: Losses, features: Tensors | None, accumulate: bool
     ) -> Tensor:
-        tasks = read_losses(losses)
+        tasks, options = read_losses(losses), self.options
         if not torch.is_grad_enabled():
             return tasks.vector.sum()
-        passes = self._plan(params, tasks, read_tensors("features", features), accumulate)
-        if not passes.batch.graph.roots and passes.batch.ranks.size == 1:
+        state, ranks = self.state, Ranks(options.process_group, params)
+        points = read_tensors("features", features)
+        if accumulate or state.open_step.stored:
+            refusals.check_accumulation(points, options)
+        held = weights_to_hold(options, state, points)
+        new_task = held is not None and state.memory.lacks_any(tasks.differentiable())
+        holds = held is not None and not (new_task and ranks.size == 1)
+        batch = read_batch(
+            options, params, ranks, tasks, [] if holds and not ranks.shards else points
+        )
+        if not batch.graph.roots and ranks.size == 1:
             warnings.warn("Every loss is a constant: this batch has no gradient.", stacklevel=4)
-        run = self._store if accumulate else self._close
-        return combined_loss(passes, lambda backward: run(passes, backward))
+
+        if held and holds:
+            holding = plan_holding(state, batch, held)
+            joint = accumulate or (options.joint and not points and not options.sketch)
+            # The ranks find out only in the backward pass whether they all have the new task.
+            instead = (
+                plan_measuring(options, state, batch, self._buffers, False) if new_task else None
+            )
+            return combined_loss(
+                holding, functools.partial(self._hold, holding, held, joint, instead)
+            )
+        stores = accumulate and not options.joint  # joint micro-batches need no flag
+        passes = plan_measuring(options, state, batch, self._buffers, stores)
+        return combined_loss(
+            passes, functools.partial(self._store if stores else self._measure, passes)
+        )
+
+    # Within it.
+
+    def _hold(
+        self,
+        passes: HeldPasses,
+        held: Held,
+        joint: bool,
+        instead: MeasuringPasses | None,
+        backward: Backward,
+    ) -> Gradients:
+        params, age = passes.batch.params.tensors, self.state.memory.schedule.age
+        entry = held_entry(backward, list(held.tasks), new_task=instead is not None)
+        if instead is not None and entry.ranks_with_new_task == 1:
+            return run_passes(
+                instead, functools.partial(self._measure, instead), backward.scale, True
+            )
+        step = self._open_step(params, may_wait=params[0].is_cpu)
+        self._buffers.release()
+        gradients = passes.run(backward)
+        step.losses.append(entry)
+        step.unchecked, step.joint = True, step.joint or joint
+        weights, entries = passes.weighting.shared, tuple(step.losses)
+        self._state.report = lambda: held.report_for(weights, step_losses(entries, step.joint), age)
+        return gradients
+
+    def _store(self, passes: MeasuringPasses, backward: Backward) -> Gradients:
+        step = self.state.open_step
+        step.jacobian = passes.measure(backward, self._take_jacobian())
+        step.measured, step.joint = None, True
+        return Gradients(outside=step.jacobian.outside)
+
+    def _measure(self, passes: MeasuringPasses, backward: Backward) -> Gradients:
+        step = self._open_step(passes.batch.params.tensors, may_wait=True)
+        if not isinstance(passes, ExactPasses):
+            if self.options.joint and step.measured:
+                self._say_separate()
+            return self._solve(passes, backward, Jacobian()).gradients
+        if step.jacobian:
+            refusals.check_all_stored(passes.stored, step.jacobian)
+        # Joint micro-batches: solve for the total so far, and add only the change to `.grad`.
+        in_grad: dict[int, Tensor] = {}
+        if step.jacobian and step.measured:
+            in_grad = step.jacobian.weighted_sums(step.measured.weighting)
+            step.losses.pop()
+        solved = self._solve(passes, backward, self._take_jacobian())
+        if self.options.joint:
+            step.jacobian, step.joint = solved.jacobian, True
+        add_all(solved.gradients.parameters, {p: -gradient for p, gradient in in_grad.items()})
+        return solved.gradients
+
+    def _open_step(self, params: list[Tensor], may_wait: bool) -> OpenStep:
+        """Starts a new one if `.grad` was cleared behind our back, as by `model.zero_grad()`."""
+        step = self.state.open_step
+        if step.losses and not step.stored and grads.are_cleared(params, may_wait):
+            self.discard_step()
+        return self._state.open_step
+
+    def _take_jacobian(self) -> Jacobian:
+        step = self.state.open_step
+        jacobian, step.jacobian = step.jacobian or Jacobian(), None
+        return jacobian
+
+    def _solve(self, passes: MeasuringPasses, backward: Backward, earlier: Jacobian) -> Step:
+        state, options = self.state, self.options
+        earlier.scales_average = options.joint or options.rule.uses_levels
+        solved = take_step(passes, backward, earlier, options.rule, state)
+        measurement, report = solved.measured.measurement, solved.measured.weights.report
+        state.report = report
+        state.previous_losses = remember_losses(options.rule, measurement, state.previous_losses)
+        step = state.open_step
+        step.measured = solved.measured
+        if options.remembers:
+            step.losses.append(measured_entry(measurement))
+        step.suspects.update(report.non_finite)
+        # With features, a NaN may first appear in the trunk, after the tasks were compared.
+        step.unchecked |= isinstance(passes, FeaturePasses)
+        self._check_priority(report.tasks)
+        return solved
+
+    def _check_priority(self, tasks: tuple[str, ...]) -> None:
+        self._named.update(tasks, self._state.memory.levels)
+        if unknown := self.options.rule.priority.keys() - self._named:
+            self._named |= unknown
+            warn_of_unknown(unknown, dict.fromkeys([*self._state.memory.levels, *tasks]))
+
+    def _say_separate(self) -> None:
+        if not self._said_separate:
+            self._said_separate = True
+            warnings.warn(
+                "With sketch or features, each micro-batch of a measuring step gets weights of its "
+                "own, so that step is not exactly the large batch's. Leave those options out, or "
+                "pass micro_batches='separate' to accept it.",
+                stacklevel=1,
+            )
+
+    # After it.
 
     def store(self, params: list[Tensor], losses: Losses) -> None:
-        """Adds the tasks' gradients to the accumulated ones, without touching `.grad`."""
-        tasks = read_losses(losses)
-        passes = self._plan(params, tasks, [], accumulate=True)
+        """Adds the tasks' gradients to the stored ones, without touching `.grad`."""
+        tasks, ranks = read_losses(losses), Ranks(self.options.process_group, params)
+        batch = read_batch(self.options, params, ranks, tasks, [])
+        passes = plan_measuring(self.options, self.state, batch, self._buffers, accumulate=True)
         with torch.no_grad():
-            run_passes(passes, lambda b: self._store(passes, b), tasks.vector.new_ones(()))
+            run_passes(passes, functools.partial(self._store, passes), tasks.vector.new_ones(()))
 
     @torch.no_grad()
-    def solve_accumulated(self, params: list[Tensor], mean: bool = False) -> Step:
+    def solve_stored(self, params: list[Tensor], mean: bool = False) -> Step:
         """With `mean`, the report is about the mean of the micro-batches, and not their sum."""
-        batch = self._read(params, read_losses([0.0]), [])
-        stored = dataclasses.replace(self._take_accumulated(), mean=mean)
-        return self._step(
+        ranks = Ranks(self.options.process_group, params)
+        batch = read_batch(self.options, params, ranks, read_losses([0.0]), [])
+        stored = dataclasses.replace(self._take_jacobian(), mean=mean)
+        return self._solve(
             StoredPasses(batch, self._buffers), Backward(batch, torch.ones(())), stored
         )
 
-    @torch.no_grad()
     def flush(self, params: list[Tensor]) -> None:
-        """Solves for any accumulated micro-batches, and adds the result to `.grad`."""
-        if self.state.accumulated is None:
-            return
-        if abs(scale := float(self.state.accumulated.micro_batches[-1].scale)) > 1:
-            raise RuntimeError(
-                f"The stored micro-batches are scaled by {scale:g}, and a GradScaler cannot "
-                "unscale what is not yet in .grad. Pass accumulate=False for the last micro-batch."
-            )
-        step, ranks = self.solve_accumulated(params), Ranks(self.options.process_group, params)
-        gradients = step.gradients.parameters
-        if ranks.size > 1 and not ranks.shards:  # no DDP hook will average these
-            for position in sorted(step.sharing.owners):
-                local = gradients.get(position, torch.zeros_like(params[position]))
-                gradients[position] = ranks.mean(local.to_dense())
-        for position, gradient in gradients.items():
-            param = params[position]
-            if not gradient.is_sparse:  # fused optimizers need the parameter's memory order
-                gradient = torch.empty_like(param).copy_(like_parameter(gradient, param))
-            param.grad = add(param.grad, gradient)
+        """Solves for any micro-batches that `accumulate=True` stored, and adds that to `.grad`."""
+        if stored := self._state.open_step.stored:
+            refusals.check_unscaled(stored)
+            solved, ranks = self.solve_stored(params), Ranks(self.options.process_group, params)
+            grads.add_to(params, solved.gradients.parameters, solved.measured.sharing, ranks)
 
-    def discard_accumulated(self) -> None:
-        self.state.accumulated = None
+    def non_finite(self, params: list[Tensor]) -> Tensor | None:
+        """A flag on the device, set if `.grad` has a NaN or an infinity. None if it cannot have."""
+        step = self._state.open_step
+        if not (step.suspects or step.unchecked):
+            return None
+        return grads.non_finite(params, Ranks(self.options.process_group, params))
 
-    def take_suspects(self) -> list[str]:
-        """The tasks that may have made `.grad` non-finite since this was last asked."""
-        suspects, self.state.suspects = sorted(self.state.suspects), set()
-        return suspects
+    def suspects(self) -> list[str]:
+        """The tasks that are known to have had a non-finite gradient in this step."""
+        return sorted(self._state.open_step.suspects)
 
-    def _read(self, params: list[Tensor], tasks: Tasks, features: list[Tensor]) -> Batch:
-        return Batch(
-            tasks,
-            Graph(tasks.vector, features),
-            Parameters(params, self.options.shared_params),
-            Ranks(self.options.process_group, params),
-        )
+    def close_step(self, skipped: Tensor | None = None) -> None:
+        """The wrapped optimizer has stepped, unless the flag `skipped` held it back."""
+        step = self.state.open_step
+        step.jacobian = None
+        if step.losses:
+            self._closed = step, self.options, None if skipped is None else Readback(skipped)
+        self.discard_step()
 
-    def _plan(
-        self, params: list[Tensor], tasks: Tasks, features: list[Tensor], accumulate: bool
-    ) -> Passes:
-        options, accumulated = self.options, self.state.accumulated
-        refusals.check_features_are_computed(features)
-        if accumulate or accumulated:
-            refusals.check_accumulation(features, options)
-        batch = self._read(params, tasks, features)
-        refusals.check_batch(batch, options)
-        if batch.graph.features:
-            split = split_at_features(batch.graph)
-            refusals.check_split(batch, split)
-            at_features = ShardedFeaturePasses if batch.ranks.shards else FeaturePasses
-            return at_features(batch, split, options.batched)
-        if options.sketch:
-            return SketchedPasses(batch, options.sketch)
-        stored = frozenset(accumulated.columns if accumulated else ())
-        return ExactPasses(batch, self._buffers, stored, accumulate, options.batched)
-
-    def _store(self, passes: Passes, backward: Backward) -> Gradients:
-        self.state.accumulated = passes.measure(backward, self._take_accumulated())
-        return Gradients(outside=self.state.accumulated.outside)
-
-    def _close(self, passes: Passes, backward: Backward) -> Gradients:
-        if not isinstance(passes, ExactPasses):
-            return self._step(passes, backward, Jacobian()).gradients
-        if self.state.accumulated and not passes.stored >= self.state.accumulated.columns.keys():
-            raise RuntimeError(
-                "A micro-batch was stored after the closing combine() was called. Call backward() "
-                "on each combine(..., accumulate=True) before the next combine()."
-            )
-        return self._step(passes, backward, self._take_accumulated()).gradients
-
-    def _take_accumulated(self) -> Jacobian:
-        jacobian, self.state.accumulated = self.state.accumulated, None
-        return jacobian or Jacobian()
-
-    def _step(self, passes: Passes, backward: Backward, earlier: Jacobian) -> Step:
-        state, rule = self.state, self.options.rule
-        step = take_step(passes, backward, earlier, rule, state.previous_losses)
-        state.report = step.report
-        state.previous_losses = remember_losses(rule, step.measurement, state.previous_losses)
-        state.suspects.update(step.report.non_finite)
-        # With features, a NaN may first appear in the trunk, after the tasks were compared. On a
-        # GPU, looking for it would cost a second wait for the device.
-        trunk_unchecked = isinstance(passes, FeaturePasses) and not step.report.non_finite
-        if trunk_unchecked and passes.batch.ranks.device.type == "cpu":
-            state.suspects.update(step.report.tasks)
-        return step
+    def discard_step(self) -> None:
+        self._state.open_step = OpenStep()

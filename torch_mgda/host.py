@@ -1,4 +1,4 @@
-"""Brings small tensors from an accelerator to the CPU, which means waiting for the device."""
+"""Moves a few numbers between an accelerator and the CPU, with as few waits as may be."""
 
 from collections.abc import Sequence
 
@@ -15,3 +15,24 @@ def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
         for place, part in zip(places, parts):
             flat[place] = part
     return [tensor.double() for tensor in flat]
+
+
+def to_device(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """From pinned memory, as a copy from any other waits for the device."""
+    tensor = torch.tensor(values, dtype=dtype, device="cpu", pin_memory=device.type == "cuda")
+    return tensor.to(device, non_blocking=device.type == "cuda")
+
+
+class Readback:
+    """A few numbers that are sent to the CPU now and read later, so that nobody need wait."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor, self._arrived = tensor.flatten(), None
+        if tensor.device.type in ("cuda", "xpu"):
+            self._tensor = self._tensor.to("cpu", non_blocking=True)
+            self._arrived = torch.accelerator.current_stream(tensor.device).record_event()
+
+    def get(self) -> list[float]:
+        if self._arrived is not None:
+            self._arrived.synchronize()
+        return self._tensor.tolist()

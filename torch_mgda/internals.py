@@ -131,3 +131,9 @@ def fires_own_hooks(step: Function) -> Function:
     """Stops `Optimizer` from wrapping `step`, which would fire the global hooks a second time."""
     step.hooked = True  # type: ignore[attr-defined]
     return step
+
+
+def reads_found_inf(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether `step` changes nothing if the attribute `found_inf`, a tensor, is not zero."""
+    fused = all(group.get("fused") for group in optimizer.param_groups)
+    return fused and getattr(optimizer, "_step_supports_amp_scaling", False)

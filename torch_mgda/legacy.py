@@ -56,8 +56,7 @@ def upgrade_pickle(combiner: Any) -> dict[str, Any]:
         "method": rule.method,
         "normalize": rule.scaling.name or rule.scaling.numbers,
         "delta": rule.scaling.delta,
-        "rescale": rule.rescale,
-        "tol": rule.tol,
+        "rule": {"rescale": rule.rescale, "tol": rule.tol},
         "options": {
             "shared_params": combiner.shared or [],
             "sketch": combiner.sketch,

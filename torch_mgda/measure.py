@@ -53,7 +53,7 @@ def measure_stationarity(
             empty = False
         if empty:
             raise ValueError("batches is empty. Pass a list or a DataLoader, not a spent iterator.")
-        return engine.solve_accumulated(params, mean=True).report
+        return engine.solve_stored(params, mean=True).measured.weights.report
 
 
 @contextlib.contextmanager

@@ -2,8 +2,9 @@
 
 import copy
 import inspect
+import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -13,7 +14,9 @@ from torch.optim import Optimizer
 from . import internals, legacy, stored_state
 from .descent.methods import DEFAULT_TOL, Method
 from .descent.normalize import DEFAULT_DELTA, Normalize, Normalizer
+from .descent.priority import Priority, read_priority
 from .descent.report import Report
+from .descent.schedule import Every
 from .descent.weights import Rule
 from .distributed import Group
 from .engine import Engine
@@ -22,6 +25,13 @@ from .graph.tasks import Losses
 from .options import Options, Tensors, read_tensors
 
 STATE_KEY = "mgda"
+AUTO: dict[str, Any] = {
+    "normalize": "relative",
+    "rescale": "relative",
+    "heads": "curvature",
+    "every": "auto",
+    "micro_batches": "joint",
+}
 # GradScaler sets these on the optimizer that it is given, for a fused `step` to read.
 SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
 
@@ -36,7 +46,8 @@ def _forwarded(name: str) -> Any:
 class MGDAOptimizer(Optimizer):
     """Wraps an optimizer, so that its gradient is a direction that lowers every task's loss.
 
-    Call `combine` where you summed the losses. The rest is the usual `torch.optim` interface.
+    Start with `MGDAOptimizer.auto`, which picks the options for you. Call `combine` where you
+    summed the losses. The rest is the usual `torch.optim` interface.
 
     Args:
         optimizer: any `torch.optim` optimizer whose `step` needs no closure. It stays available as
@@ -45,9 +56,9 @@ class MGDAOptimizer(Optimizer):
             gradients), "mgda2", "mgda3", "sum" (the plain sum, with the report), or a callable
             from the matrix of the gradients' inner products to weights.
         normalize: what divides each gradient first: "l2" (its length), "none", "loss", "loss+",
-            "newton", "tempered", "decrease", or a positive number for each task, as a sequence or
-            a dict.
-        rescale: how long the update is: "median", "geometric", "sum" or "none".
+            "newton", "tempered", "decrease", "relative" (which favours the losses that can still
+            fall by a large factor), or a positive number for each task, as a sequence or a dict.
+        rescale: how long the update is: "median", "geometric", "relative", "sum" or "none".
         shared_params: the parameters that take the weighted sum; the rest take the plain sum. By
             default, they are those that several tasks reach.
         sketch: to save memory, compare random summaries of this many numbers in place of the
@@ -57,6 +68,16 @@ class MGDAOptimizer(Optimizer):
             one, or None to stay local.
         tol: how early "mgda3" may stop: a loss may fall more slowly by this fraction.
         delta: the least decrease of a loss that `normalize="decrease"` assumes.
+        heads: what the parameters that are not shared get: their task's "plain" gradient, or with
+            "curvature", that gradient divided by how sharply the loss curves in them, which takes
+            the loss's scale out of it.
+        every: measure the tasks' gradients once in this many steps, and reuse the weights in
+            between, for the price of one backward pass. "auto" lengthens the interval while the
+            reused weights keep proving good.
+        micro_batches: under gradient accumulation, each one gets "separate" weights, or they are
+            "joint" and give the update of the large batch.
+        priority: a dict from a task's name to a positive number; a task left out has 1. A task of
+            priority 3 is asked to fall three times as steeply.
 
     Examples:
         >>> import torch
@@ -87,18 +108,39 @@ class MGDAOptimizer(Optimizer):
         process_group: Group = "default",
         tol: float = DEFAULT_TOL,
         delta: float = DEFAULT_DELTA,
+        heads: str = "plain",
+        every: Every = 1,
+        micro_batches: str = "separate",
+        priority: Priority | None = None,
     ) -> None:
         _check_wrapped(optimizer)
         options = Options(
-            Rule(method, Normalizer(normalize, delta), rescale, tol),
+            Rule(
+                method, Normalizer(normalize, delta), rescale, tol, heads, read_priority(priority)
+            ),
             read_tensors("shared_params", shared_params),
             sketch,
             batched,
             process_group,
+            every,
+            micro_batches,
         )
         # `Optimizer.__init__` would make parameter groups anew; this sets up only the hooks.
         super().__setstate__({"optimizer": optimizer, "_engine": Engine(options)})
         Parameters(self._params(), options.shared_params)  # raises now, not at the first step
+
+    @classmethod
+    def auto(cls, optimizer: Optimizer, **options: Any) -> "MGDAOptimizer":
+        """The recommended setting: it ignores each loss's scale, and costs about one backward pass.
+
+        It is short for `normalize="relative", rescale="relative", heads="curvature",
+        every="auto", micro_batches="joint"`.
+
+        Args:
+            optimizer: the one to wrap.
+            **options: any of the class's arguments. They override those above.
+        """
+        return cls(optimizer, **AUTO | options)
 
     @internals.outside_compilation
     def combine(
@@ -122,7 +164,16 @@ class MGDAOptimizer(Optimizer):
     @property
     def report(self) -> Report | None:
         """What the latest backward pass found; None before the first."""
-        return self._engine.state.report
+        return self._engine.report
+
+    @property
+    def priority(self) -> Mapping[str, float]:
+        """The argument of that name. To change it during training, assign a new dict."""
+        return types.MappingProxyType(self._engine.options.rule.priority)
+
+    @priority.setter
+    def priority(self, priority: Priority | None) -> None:
+        self._engine.set_priority(priority)
 
     @property
     def shared_params(self) -> list[Tensor] | None:
@@ -153,24 +204,30 @@ class MGDAOptimizer(Optimizer):
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        self._engine.flush(self._params())
-        suspects = self._engine.take_suspects()
-        from_scaler = {name: vars(self)[name] for name in SCALER_ATTRIBUTES if name in vars(self)}
-        if suspects and not all(_is_finite(param.grad) for param in self._params()):
-            if not from_scaler:  # to a scaler, an overflow is routine
-                warnings.warn(
-                    f"Skipping this step: the gradient is NaN or infinite for {suspects}.",
-                    RuntimeWarning,
-                    stacklevel=3,
-                )
+        engine, params = self._engine, self._params()
+        engine.flush(params)
+        flags = {name: vars(self)[name] for name in SCALER_ATTRIBUTES if name in vars(self)}
+        non_finite = None if flags else engine.non_finite(params)  # a scaler has looked already
+        if non_finite is not None and not non_finite.is_cpu and self._skips_by_flag():
+            flags = {"found_inf": non_finite}
+        elif non_finite is not None and non_finite:
+            culprits = f" for {engine.suspects()}" if engine.suspects() else ""
+            message = f"Skipping this step: the gradient is NaN or infinite{culprits}."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            engine.discard_step()
             return loss
-        vars(self.optimizer).update(from_scaler)
+        vars(self.optimizer).update(flags)
         try:
             self.optimizer.step()
         finally:
-            for name in from_scaler:
+            for name in flags:
                 delattr(self.optimizer, name)
+        engine.close_step(flags.get("found_inf"))
         return loss
+
+    def _skips_by_flag(self) -> bool:
+        """A fused optimizer can skip a step on the device, which spares us a wait for the flag."""
+        return internals.reads_found_inf(self.optimizer) and not self._engine.suspects()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clears `.grad`, and any micro-batches that `accumulate=True` has stored.
@@ -178,8 +235,7 @@ class MGDAOptimizer(Optimizer):
         Args:
             set_to_none: as in `torch.optim`.
         """
-        self._engine.discard_accumulated()
-        self._engine.take_suspects()
+        self._engine.discard_step()
         self.optimizer.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -209,9 +265,7 @@ class MGDAOptimizer(Optimizer):
         ours = state.pop(STATE_KEY, {"version": 1})
         restored = stored_state.read_checkpoint(ours)  # may refuse, so it comes first
         self.optimizer.load_state_dict(state)
-        stored_state.load_method_state(self._engine.options, ours)
-        restored.report = self.report
-        self._engine.state = restored
+        stored_state.restore(self._engine, ours, restored)
         for hook in internals.optimizer_hooks(self, "load_state_dict_post"):
             hook(self)
 
@@ -261,10 +315,3 @@ def _check_wrapped(optimizer: Optimizer) -> None:
             "or for curvature, but MGDA's direction is not the gradient of any one loss. Use a "
             "first-order optimizer such as Adam, or torch_mgda.pareto.minimize."
         )
-
-
-def _is_finite(gradient: Tensor | None) -> bool:
-    if gradient is None:
-        return True
-    values = gradient.coalesce().values() if gradient.is_sparse else gradient
-    return bool(values.sum(dtype=torch.promote_types(values.dtype, torch.float32)).isfinite())

@@ -5,10 +5,12 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
+from .descent.schedule import Every, check_every
 from .descent.weights import Rule
 from .distributed import Group, check_group
 
 Tensors = Tensor | Iterable[Tensor]
+MICRO_BATCHES = ("separate", "joint")
 
 
 def read_tensors(name: str, tensors: Tensors | None) -> list[Tensor]:
@@ -29,6 +31,8 @@ class Options:
     sketch: int | None = None
     batched: bool = False
     process_group: Group = "default"
+    every: Every = 1
+    micro_batches: str = "separate"
 
     def __post_init__(self) -> None:
         sketch = self.sketch
@@ -37,3 +41,17 @@ class Options:
         if sketch and self.batched:
             raise ValueError("batched=True holds all gradients at once, and sketch none. Drop one.")
         check_group(self.process_group)
+        check_every(self.every)
+        if self.micro_batches not in MICRO_BATCHES:
+            raise ValueError(
+                f"Unknown micro_batches {self.micro_batches!r}. Use one of {MICRO_BATCHES}."
+            )
+
+    @property
+    def joint(self) -> bool:
+        return self.micro_batches == "joint"
+
+    @property
+    def remembers(self) -> bool:
+        """Whether a step needs to know of the backward passes before it."""
+        return self.every != 1 or self.joint or self.rule.uses_levels

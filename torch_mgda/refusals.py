@@ -7,6 +7,7 @@ from .distributed import is_sharded
 from .graph.trunk import Split
 from .options import Options
 from .passes.batch import Batch
+from .passes.jacobian import Jacobian
 from .passes.rerun import refuse_hidden_backward
 
 
@@ -51,12 +52,36 @@ def _check_optimizer_holds_the_model(batch: Batch) -> None:
         )
 
 
+def check_holds_every_shard(batch: Batch) -> None:
+    if sum(isinstance(leaf, nn.Parameter) for leaf in batch.graph.leaves) > len(batch.trainable()):
+        raise NotImplementedError(
+            "Under FSDP2, held weights would also reach the parameters that this optimizer lacks. "
+            "Give it all that are trained, or pass every=1."
+        )
+
+
 def check_accumulation(features: list[Tensor], options: Options) -> None:
     if features or options.sketch:
         raise NotImplementedError(
             "accumulate=True needs the exact mode: features and sketch run the trunk after the "
             "weights are known, when earlier micro-batches' graphs are gone. Leave the flag "
             "out, and the micro-batches' updates add up in .grad."
+        )
+
+
+def check_all_stored(planned_for: frozenset[int], stored: Jacobian) -> None:
+    if not planned_for >= stored.columns.keys():
+        raise RuntimeError(
+            "A micro-batch was stored after the closing combine() was called. Call backward() "
+            "on each micro-batch before the next combine()."
+        )
+
+
+def check_unscaled(stored: Jacobian) -> None:
+    if abs(scale := float(stored.micro_batches[-1].scale)) > 1:
+        raise RuntimeError(
+            f"The stored micro-batches are scaled by {scale:g}, and a GradScaler cannot "
+            "unscale what is not yet in .grad. Pass accumulate=False for the last micro-batch."
         )
 
 

@@ -1,31 +1,25 @@
-"""One step, from the losses to one gradient. Read this file first."""
+"""One measuring step, from the losses to one gradient. Read this file first."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
-from .descent.report import Report
-from .descent.weights import Measurement, Rule, choose_weights
-from .graph.parameters import Sharing
+from .descent.weights import Rule, choose_weights
 from .passes.backward import Backward
-from .passes.base import Passes
+from .passes.base import MeasuringPasses
 from .passes.gradients import Gradients
 from .passes.jacobian import Jacobian
 from .passes.totals import gather_totals
+from .passes.weighting import Group, Weighting
+from .state import Measured, State
 
 
 class Step(NamedTuple):
     gradients: Gradients
-    report: Report
-    measurement: Measurement
-    sharing: Sharing
+    jacobian: Jacobian
+    measured: Measured
 
 
 def take_step(
-    passes: Passes,
-    backward: Backward,
-    earlier: Jacobian,
-    rule: Rule,
-    previous_losses: Mapping[str, float],
+    passes: MeasuringPasses, backward: Backward, earlier: Jacobian, rule: Rule, state: State
 ) -> Step:
     """`earlier` holds the gradients of this step's earlier micro-batches, if there were any."""
     params, ranks = passes.batch.params, passes.batch.ranks
@@ -35,14 +29,21 @@ def take_step(
 
     # 2. Settle the tasks' order and the shared parameters, alike on every rank.
     sharing = params.sharing(*ranks.agree(list(jacobian.rows), jacobian.named, jacobian.owners()))
+    if rule.uses_levels and state.sharing:  # a batch with one task does not make the trunk its head
+        sharing = sharing.still_sharing(state.sharing.shared)
     jacobian = jacobian.in_order(sharing.tasks)
 
     # 3. Bring the gradients' inner products (the Gram matrix) and the losses to the CPU.
-    measurement = gather_totals(jacobian, passes.compare(jacobian, sharing), sharing, ranks)
+    comparison = passes.compare(jacobian, sharing)
+    measurement = gather_totals(passes.batch, jacobian, comparison, sharing, rule.uses_levels)
 
     # 4. Choose a weight for each task.
-    report = choose_weights(rule, measurement, previous_losses)
+    weights = choose_weights(rule, measurement, state.past)
+    shared, heads = (
+        dict(zip(sharing.tasks, w.tolist())) for w in (weights.report.weights, weights.heads)
+    )
+    weighting = Weighting((Group(sharing.shared, shared),), heads)
 
     # 5. Add the gradients up with those weights.
-    gradients = passes.apply(backward, jacobian, sharing, report.weights.tolist())
-    return Step(gradients, report, measurement, sharing)
+    gradients = passes.apply(backward, jacobian, weighting)
+    return Step(gradients, jacobian, Measured(measurement, weights, sharing, weighting))

@@ -1,82 +1,139 @@
 """The forms in which an optimizer's state is stored. They hold plain data and public classes only.
 
+Each version only adds keys to the one before, so a missing key takes its starting value.
 `legacy.py` reads the pickles of release 35c34ae, which came before these forms.
 """
 
 import dataclasses
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from .descent.holding import Held, HeldTask
+from .descent.levels import Level
+from .descent.memory import Memory
 from .descent.normalize import Normalizer
+from .descent.report import Report
+from .descent.schedule import Schedule
 from .descent.weights import Rule
-from .engine import Engine, State
+from .engine import Engine
+from .graph.parameters import Sharing
 from .options import Options
 from .passes.jacobian import Jacobian, MicroBatch
+from .state import State
 
-VERSION = 1
+VERSION = 2
 
 
-def _check_version(stored: dict[str, Any]) -> None:
+def to_checkpoint(engine: Engine) -> dict[str, Any]:
+    """What `state_dict` adds to the wrapped optimizer's."""
+    state, save = engine.state, getattr(engine.options.rule.method, "state_dict", None)
+    memory, sharing = state.memory, state.sharing
+    return {
+        "version": VERSION,
+        "previous_losses": dict(state.previous_losses),
+        "method": save() if save else None,
+        "priority": dict(engine.options.rule.priority) if state.priority_was_set else None,
+        "levels": {task: list(level) for task, level in memory.levels.items()},
+        "curvatures": dict(memory.curvatures),
+        "schedule": list(memory.schedule),
+        "unmeasured_task": memory.unmeasured_task,
+        "held": memory.held and _plain_held(memory.held),
+        "owners": sharing and list(map(list, sharing.owners.items())),
+        "shared": sharing and sorted(sharing.shared),
+    }
+
+
+def read_checkpoint(stored: dict[str, Any]) -> State:
     if stored["version"] > VERSION:
         raise ValueError(
             f"This checkpoint has MGDA state of version {stored['version']}, and this torch_mgda "
             f"reads up to {VERSION}. Upgrade torch_mgda."
         )
+    memory = Memory(
+        {task: Level(*level) for task, level in stored.get("levels", {}).items()},
+        dict(stored.get("curvatures", {})),
+        _read_held(stored["held"]) if stored.get("held") else None,
+        Schedule(*stored.get("schedule", ())),
+        stored.get("unmeasured_task", False),
+    )
+    state = State(dict(stored.get("previous_losses", {})), memory)
+    state.priority_was_set = stored.get("priority") is not None
+    if stored.get("owners") is not None:
+        state.sharing = Sharing((), dict(stored["owners"]), frozenset(stored["shared"]))
+    return state
 
 
-def to_checkpoint(engine: Engine) -> dict[str, Any]:
-    """What `state_dict` adds to the wrapped optimizer's."""
-    save = getattr(engine.options.rule.method, "state_dict", None)
+def restore(engine: Engine, stored: dict[str, Any], state: State) -> None:
+    """`state` is that which `read_checkpoint` made of `stored`."""
+    load = getattr(engine.options.rule.method, "load_state_dict", None)
+    if load and stored.get("method") is not None:
+        load(stored["method"])
+    if state.priority_was_set:
+        engine.set_priority(stored["priority"])
+    state.report = engine.report
+    engine.state = state
+
+
+def _tensor(values: list[Any]) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def _plain_held(held: Held) -> dict[str, Any]:
+    """Lists, as `torch.load` may move tensors to a GPU."""
+    report = _fields(held.report)
     return {
-        "version": VERSION,
-        "previous_losses": dict(engine.state.previous_losses),
-        "method": save() if save else None,
+        "tasks": {name: list(task) for name, task in held.tasks.items()},
+        "report": {k: v.tolist() if isinstance(v, Tensor) else v for k, v in report.items()},
+        "average_gram": held.average_gram.tolist(),
+        "priority": dict(held.priority),
     }
 
 
-def read_checkpoint(stored: dict[str, Any]) -> State:
-    _check_version(stored)
-    return State(previous_losses=dict(stored.get("previous_losses", {})))
-
-
-def load_method_state(options: Options, stored: dict[str, Any]) -> None:
-    load = getattr(options.rule.method, "load_state_dict", None)
-    if load and stored.get("method") is not None:
-        load(stored["method"])
+def _read_held(stored: dict[str, Any]) -> Held:
+    report = dict(stored["report"])
+    for key in ("weights", "gram", "_scales", "losses"):
+        report[key] = report[key] and _tensor(report[key])
+    for key in ("tasks", "non_finite"):
+        report[key] = tuple(report[key])
+    tasks = {name: HeldTask(*task) for name, task in stored["tasks"].items()}
+    return Held(tasks, Report(**report), _tensor(stored["average_gram"]), dict(stored["priority"]))
 
 
 def to_pickle(engine: Engine) -> dict[str, Any]:
-    """Unlike a checkpoint, this has the options, the report and any step under way."""
-    options, state = engine.options, engine.state
+    """Unlike a checkpoint, this has the options, the report and any stored micro-batches."""
+    options, step = engine.options, engine.state.open_step
     rule, normalizer = options.rule, options.rule.normalizer
     return to_checkpoint(engine) | {
         "method": rule.method,
         "normalize": normalizer.name or normalizer.numbers,
         "delta": normalizer.delta,
-        "rescale": rule.rescale,
-        "tol": rule.tol,
-        "options": _fields(options, without="rule"),
-        "report": state.report,
-        "suspects": state.suspects,
-        "accumulated": state.accumulated and _plain_jacobian(state.accumulated),
+        "rule": _fields(rule, "method", "normalizer"),
+        "options": _fields(options, "rule"),
+        "report": engine.report,
+        "suspects": step.suspects,
+        "accumulated": step.stored and _plain_jacobian(step.stored),
     }
 
 
 def from_pickle(stored: dict[str, Any]) -> Engine:
     state = read_checkpoint(stored)
-    state.report, state.suspects = stored["report"], set(stored["suspects"])
+    state.report, state.open_step.suspects = stored["report"], set(stored["suspects"])
     if fields := stored["accumulated"]:
         micro_batches = [MicroBatch(*batch) for batch in fields["micro_batches"]]
-        state.accumulated = Jacobian(**fields | {"micro_batches": micro_batches})
-    normalizer = Normalizer(stored["normalize"], stored["delta"])
-    rule = Rule(stored["method"], normalizer, stored["rescale"], stored["tol"])
+        state.open_step.jacobian = Jacobian(**fields | {"micro_batches": micro_batches})
+    rule = Rule(
+        stored["method"], Normalizer(stored["normalize"], stored["delta"]), **stored["rule"]
+    )
     return Engine(Options(rule, **stored["options"]), state)
 
 
-def _fields(record: Any, without: str) -> dict[str, Any]:
+def _fields(record: Any, *without: str) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(record)]
-    return {name: getattr(record, name) for name in names if name != without}
+    return {name: getattr(record, name) for name in names if name not in without}
 
 
 def _plain_jacobian(jacobian: Jacobian) -> dict[str, Any]:
-    micro_batches = list(map(tuple, jacobian.micro_batches))
-    return _fields(jacobian, without="outside") | {"micro_batches": micro_batches}
+    kept = {name: getattr(jacobian, name) for name in ("rows", "named", "columns", "vacant")}
+    return kept | {"micro_batches": list(map(tuple, jacobian.micro_batches))}

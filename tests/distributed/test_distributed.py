@@ -13,7 +13,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel as DDP
 
 from tests.distributed.ranks import failures_on_two_ranks
-from tests.reference import Net, batches, check_parameters, close, losses_of, mgda
+from tests.reference import Net, auto, batches, check_parameters, close, losses_of, mgda
 from torch_mgda import measure_stationarity
 
 
@@ -164,6 +164,65 @@ def measuring(stack, rank):
     step(model, optimizer_for(model, "exact"), "exact", data[rank])
 
 
+def auto_equals_one_process(stack, mode, rank):
+    model, expected, sketch = wrapped(stack), Net(), 2**16 if mode == "sketch" else None
+    # FSDP2 with features gives the heads' gradients too late for their curvature to be measured.
+    heads = "plain" if stack in FSDPS and mode == "features" else "curvature"
+    optimizer = auto(model, every=3, sketch=sketch, heads=heads)
+    single = auto(expected, every=3, sketch=sketch, heads=heads, process_group=None)
+    for number, x in enumerate(batches(7)):
+        if number == 2:
+            with pytest.warns(RuntimeWarning, match="Skipping"):
+                step(model, optimizer, mode, x * (torch.nan if rank else 1))
+        step(model, optimizer, mode, x.chunk(2)[rank])
+        step(expected, single, mode, x)
+        close(optimizer.report.losses, single.report.losses)
+        assert optimizer.report.age == number % 3
+    check_equal(model, expected)
+
+
+def auto_accumulates(stack, rank):
+    model, expected = wrapped(stack), Net()
+    optimizer, single = auto(model, every=2), auto(expected, every=2, process_group=None)
+    for x in batches(4):
+        optimizer.zero_grad()
+        for part, mine in enumerate(x.chunk(2)[rank].chunk(2)):
+            with model.no_sync() if stack == "ddp" and not part else contextlib.nullcontext():
+                (optimizer.combine(losses_of(model(mine)[0], mine)) / 2).backward()
+        optimizer.step()
+        step(expected, single, "exact", x)
+    check_equal(model, expected)
+
+
+def a_held_step_sends_only_the_losses(mode, rank):
+    model, data = wrapped("ddp"), batches(4)
+    optimizer = auto(model, every=2, sketch=2**16 if mode == "sketch" else None)
+    step(model, optimizer, mode, data[rank])
+    with (
+        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduced,
+        mock.patch.object(dist, "reduce_scatter", side_effect=AssertionError),
+        mock.patch.object(dist, "all_gather_object", side_effect=AssertionError),
+    ):
+        step(model, optimizer, mode, data[2 + rank])
+    assert [call.args[0].numel() for call in reduced.call_args_list] == [3 + 2]
+
+
+def a_new_task_is_measured(where, rank):
+    model, ages = wrapped("unused"), []
+    optimizer = auto(model, every=50)
+    for number, x in enumerate(batches(5)):
+        tasks = "abc" if number >= 2 and (rank or where == "everywhere") else "ab"
+        step(
+            model, optimizer, "exact", x, lambda losses, tasks=tasks: {t: losses[t] for t in tasks}
+        )
+        ages.append(optimizer.report.age)
+    assert ages == ([0, 1, 0, 1, 2] if where == "everywhere" else [0, 1, 2, 0, 1])
+    assert optimizer.report.tasks == tuple("abc")
+    everyone = [None, None]
+    dist.all_gather_object(everyone, optimizer.report.weights)
+    assert torch.equal(*everyone)
+
+
 def refusals(rank):
     (x,), model = batches(1), wrapped("ddp")
     with pytest.raises(ValueError, match="Pass a dict"):
@@ -199,6 +258,10 @@ CALLS = [
     *((accumulation, s, how) for s in (*DDPS, "nested") for how in ("grad", "flag", "step")),
     *((check, mode) for check in (an_unused_head_keeps_no_gradient, traffic) for mode in MODES),
     *((measuring, stack) for stack in ("ddp", "nested")),
+    *((auto_equals_one_process, *set_up) for set_up in SET_UPS),
+    *((auto_accumulates, stack) for stack in ("ddp", "nested")),
+    *((a_held_step_sends_only_the_losses, mode) for mode in MODES),
+    *((a_new_task_is_measured, where) for where in ("everywhere", "on one rank")),
     (another_group,),
     (refusals,),
 ]

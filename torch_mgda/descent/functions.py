@@ -108,6 +108,8 @@ def common_descent(
     """
     check_method(method, tol)
     normalizer, read = Normalizer(normalize, delta), Gradients(gradients)
+    if normalizer.name == "relative":
+        raise ValueError("normalize='relative' needs an optimizer's history. Use 'tempered'.")
     change = None
     if metric is None and component_scale is False:
         geometry = read.geometry()

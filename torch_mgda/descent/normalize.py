@@ -11,7 +11,7 @@ from torch import Tensor
 
 Normalize = str | Sequence[float] | Mapping[Any, float] | Tensor
 
-SCALINGS = ("none", "l2", "loss", "loss+", "newton", "tempered", "decrease")
+SCALINGS = ("none", "l2", "loss", "loss+", "newton", "tempered", "decrease", "relative")
 NEED_POSITIVE_LOSSES = ("loss", "loss+", "newton", "tempered")
 DEFAULT_DELTA = 1e-8
 
@@ -65,6 +65,8 @@ class Normalizer:
                 scales = norms / losses * norms
             case "tempered":  # a quarter of the way from "l2" to "newton", on a log scale
                 scales = norms * (norms / losses) ** 0.25
+            case "relative":  # half of the way
+                scales = norms * (norms / losses).sqrt()
             case "decrease":
                 scales = norms / (before - losses).clamp(min=self.delta) * norms
             case _:

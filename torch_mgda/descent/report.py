@@ -5,6 +5,7 @@ import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from ..extras import needs_extra
@@ -37,6 +38,11 @@ class Report:
     """The tasks were compared on sketches, not on their whole gradients."""
     non_finite: tuple[str, ...] = ()
     """The tasks with a NaN or infinite gradient. If there are any, the weights are NaN."""
+    losses: Tensor = dataclasses.field(default_factory=lambda: torch.zeros(0))
+    """Each task's loss in this step, over its micro-batches and ranks."""
+    age: int = 0
+    """The steps since the gradients were measured. Above 0, only `weights` and `losses` are of this
+    step: all else describes the gradients of that measurement."""
 
     @cached_property
     def _geometry(self) -> Geometry:
@@ -116,9 +122,10 @@ class Report:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Leaves out the cached values that older pickles hold."""
+        """Older pickles hold cached values, and no losses."""
         names = {field.name for field in dataclasses.fields(self)}
         vars(self).update({name: value for name, value in state.items() if name in names})
+        vars(self).setdefault("losses", torch.full_like(self.weights, math.nan))
 
     def __repr__(self) -> str:
         width = max(4, *map(len, self.tasks))
@@ -128,6 +135,8 @@ class Report:
         for task, *values in zip(self.tasks, *(column.tolist() for column in columns)):
             lines.append(task.ljust(width) + "".join(f"{value:>14.4g}" for value in values))
         lines.append(f"stationarity {self.stationarity:.4g}, min norm {self.min_norm:.4g}")
+        if self.age:
+            lines.append(f"held weights: the gradients were measured {self.age} step(s) ago")
         if self.approximate:
             lines.append("approximate: measured on sketches of the gradients")
         if self.fallback:

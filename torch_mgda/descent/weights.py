@@ -3,16 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .geometry import Geometry
+from .levels import Levels, sizes_of, update_levels
 from .methods import DEFAULT_TOL, Method, check_method, solve
 from .normalize import NEED_POSITIVE_LOSSES, Normalizer
+from .relative import find_sizes, head_weight, update_curvatures
 from .report import Report
 
-RESCALINGS = ("none", "sum", "median", "geometric")
+RESCALINGS = ("none", "sum", "median", "geometric", "relative")
+HEADS = ("plain", "curvature")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,58 +27,109 @@ class Rule:
     normalizer: Normalizer = dataclasses.field(default_factory=Normalizer)
     rescale: str = "median"
     tol: float = DEFAULT_TOL
+    heads: str = "plain"
+    priority: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_method(self.method, self.tol)
         if self.rescale not in RESCALINGS:
             raise ValueError(f"Unknown rescale {self.rescale!r}. Use one of {RESCALINGS}.")
+        if self.heads not in HEADS:
+            raise ValueError(f"Unknown heads {self.heads!r}. Use one of {HEADS}.")
+        if self.priority and callable(self.method):
+            raise ValueError(
+                "priority has no meaning for a method of your own. Give the preference to that "
+                "method, or use method='min_norm'."
+            )
+
+    @property
+    def follows_losses(self) -> bool:
+        """Whether a weight that is held should grow as its task's average loss falls."""
+        return "relative" in (self.normalizer.name, self.rescale) and self.method != "sum"
+
+    @property
+    def uses_levels(self) -> bool:
+        return self.follows_losses or self.heads == "curvature"
 
 
 @dataclasses.dataclass(frozen=True)
 class Measurement:
-    """All that the weights depend on. Tensors are on the CPU, in the order of `tasks`."""
+    """All that this step tells of the tasks. Tensors are on the CPU, in the order of `tasks`."""
 
     tasks: tuple[str, ...]
     gram: Tensor
     """The inner products of the tasks' gradients on the shared parameters."""
     losses: Tensor
+    scale: float
+    """The incoming gradient that has been divided out of `gram` and `losses`."""
     noise: float
     """How much of `gram` may be rounding; see `kernels.noise`."""
-    heads_finite: Tensor
-    """For each task, whether its gradient on the other parameters is finite."""
+    head_norms: Tensor
+    """The length of each task's gradient on the other parameters."""
     anything_shared: bool
     approximate: bool
 
+    @property
+    def named_losses(self) -> dict[str, float]:
+        return dict(zip(self.tasks, self.losses.tolist()))
 
-def choose_weights(
-    rule: Rule, measurement: Measurement, previous_losses: Mapping[str, float]
-) -> Report:
+
+class Past(NamedTuple):
+    """What the weights need of earlier steps."""
+
+    losses: Mapping[str, float]
+    levels: Levels
+    curvatures: Mapping[str, float]
+
+
+class Weights(NamedTuple):
+    report: Report
+    """It has the weights for the shared parameters."""
+    heads: Tensor
+    """Those for all other parameters."""
+    curvatures: Mapping[str, float]
+    """Those of `Past`, brought up to date."""
+
+
+def choose_weights(rule: Rule, measurement: Measurement, past: Past) -> Weights:
     tasks, gram, losses = measurement.tasks, measurement.gram, measurement.losses
+    ones, norms = torch.ones_like(losses), gram.diagonal().sqrt()
     report = Report(
-        tasks, torch.ones_like(losses), gram, measurement.noise, approximate=measurement.approximate
+        tasks, ones, gram, measurement.noise, approximate=measurement.approximate, losses=losses
     )
     if bad := _non_finite(rule, measurement):
-        return dataclasses.replace(report, weights=math.nan * report.weights, non_finite=bad)
-    if not measurement.anything_shared:
-        return dataclasses.replace(report, weights=(gram.diagonal() > 0).double())
+        report = dataclasses.replace(report, weights=math.nan * ones, non_finite=bad)
+        return Weights(report, ones, past.curvatures)
+    priority = losses.new_tensor([rule.priority.get(task, 1) for task in tasks])
     if rule.method == "sum":
-        return report
+        weights = priority if measurement.anything_shared else (norms > 0).double()
+        return Weights(dataclasses.replace(report, weights=weights), ones, past.curvatures)
 
-    norms = gram.diagonal().sqrt()
+    sizes, steepness, heads, curvatures = ones, 1.0, ones, past.curvatures
+    if rule.uses_levels:
+        sizes, steepness, curvatures = _relative_terms(measurement, past)
+    if rule.heads == "curvature":
+        pairs = zip(map(curvatures.get, tasks), sizes.tolist())
+        heads = losses.new_tensor([head_weight(*pair) for pair in pairs])
+    if not measurement.anything_shared:
+        return Weights(dataclasses.replace(report, weights=heads * (norms > 0)), heads, curvatures)
+
     if rule.normalizer.name in NEED_POSITIVE_LOSSES:  # a loss of zero counts as solved
         norms = norms.masked_fill(losses == 0, 0)
-    before = [previous_losses.get(task, loss) for task, loss in zip(tasks, losses.tolist())]
-    scales = rule.normalizer.scales(tasks, norms, losses, losses.new_tensor(before))
+    before = [past.losses.get(task, loss) for task, loss in measurement.named_losses.items()]
+    divisors = sizes if rule.normalizer.name == "relative" else losses
+    scales = rule.normalizer.scales(tasks, norms, divisors, losses.new_tensor(before))
 
     # Tasks with a zero gradient are left out of the solve: the minimum-norm point would otherwise
     # be zero, and stop all training.
     weights, fallback, active = torch.zeros_like(losses), False, norms.nonzero()[:, 0]
     if len(active):
         geometry = Geometry.from_gram(gram[active[:, None], active], measurement.noise)
-        found, vanishes, fallback = solve(geometry, scales[active], rule.method, rule.tol)
-        if not vanishes:
-            weights[active] = found * _length_factor(rule.rescale, geometry, found, scales[active])
-    return dataclasses.replace(report, weights=weights, _scales=scales, fallback=fallback)
+        weights[active], fallback = _solve(
+            rule, geometry, scales[active], priority[active], steepness
+        )
+    report = dataclasses.replace(report, weights=weights, _scales=scales, fallback=fallback)
+    return Weights(report, heads, curvatures)
 
 
 def remember_losses(
@@ -84,24 +139,50 @@ def remember_losses(
     solved = rule.method != "sum" and measurement.anything_shared
     if rule.normalizer.name != "decrease" or not solved or _non_finite(rule, measurement):
         return previous_losses
-    return previous_losses | dict(zip(measurement.tasks, measurement.losses.tolist()))
+    return previous_losses | measurement.named_losses
 
 
 def _non_finite(rule: Rule, measurement: Measurement) -> tuple[str, ...]:
-    finite = measurement.gram.diagonal().isfinite() & measurement.heads_finite
+    finite = (measurement.gram.diagonal() + measurement.head_norms).isfinite()
     if rule.normalizer.needs_losses:
         finite &= measurement.losses.isfinite()
     return tuple(task for task, ok in zip(measurement.tasks, finite.tolist()) if not ok)
 
 
-def _length_factor(rescale: str, geometry: Geometry, weights: Tensor, scales: Tensor) -> float:
-    if rescale == "median":
-        return len(scales) * float(_log_median(scales))
-    if rescale == "geometric":
-        return len(scales) * float(scales.log().mean().exp())
-    if rescale == "sum":
-        return geometry.length(torch.ones_like(weights)) / geometry.length(weights)
-    return 1.0
+def _relative_terms(measurement: Measurement, past: Past) -> tuple[Tensor, float, dict[str, float]]:
+    """The sizes, the steepness and the curvatures that relative.py describes."""
+    tasks, losses = measurement.tasks, measurement.named_losses
+    averages = sizes_of(update_levels(past.levels, losses))
+    shared, own = measurement.gram.diagonal().sqrt().tolist(), measurement.head_norms.tolist()
+    sizes, steepness = find_sizes({t: a or b for t, a, b in zip(tasks, shared, own)}, averages)
+    # After a jump the average lags behind, and would make the curvature look greater than it is.
+    highs = [max(size, losses[t]) if t in averages else size for t, size in zip(tasks, sizes)]
+    curvatures = update_curvatures(past.curvatures, dict(zip(tasks, own)), highs)
+    return measurement.losses.new_tensor(sizes), steepness, curvatures
+
+
+def _solve(
+    rule: Rule, geometry: Geometry, scales: Tensor, priority: Tensor, steepness: float
+) -> tuple[Tensor, bool]:
+    """The raw gradients' weights, and whether the exact solver stood in for the method."""
+    weights, vanishes, fallback = solve(geometry, scales * priority, rule.method, rule.tol)
+    if vanishes:
+        return torch.zeros_like(weights), fallback
+    if rule.priority:  # it turns the direction, and should leave the length alone
+        parts = weights.abs() * scales
+        weights = weights * (parts @ priority / parts.sum())
+    match rule.rescale:
+        case "median":
+            factor = len(scales) * float(_log_median(scales))
+        case "geometric":
+            factor = len(scales) * float(scales.log().mean().exp())
+        case "relative":
+            factor = len(scales) * steepness / float(weights.abs() @ geometry.norms)
+        case "sum":
+            factor = geometry.length(torch.ones_like(weights)) / geometry.length(weights)
+        case _:
+            factor = 1.0
+    return weights * factor, fallback
 
 
 def _log_median(scales: Tensor) -> Tensor:

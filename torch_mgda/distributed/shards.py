@@ -40,6 +40,10 @@ def count_shards(params: Sequence[Any], ranks: int) -> int:
     return int(shards)
 
 
+def local_piece(tensor: Any) -> Tensor:
+    return tensor.to_local() if is_sharded(tensor) else tensor
+
+
 def like_parameter(local: Tensor, param: Any) -> Tensor:
     """This rank's piece of a gradient, in the form that the parameter's `.grad` takes."""
     if not is_sharded(param):

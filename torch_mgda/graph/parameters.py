@@ -26,6 +26,16 @@ class Sharing:
     shared: frozenset[int]
     """The positions of the parameters on which the tasks are compared and weighted."""
 
+    def still_sharing(self, positions: frozenset[int]) -> "Sharing":
+        return Sharing(self.tasks, self.owners, self.shared | (positions & self.owners.keys()))
+
+    def after(self, earlier: "Sharing | None") -> "Sharing":
+        """With what earlier steps showed, as one batch may lack a task or skip a layer."""
+        if earlier is None:
+            return self
+        owners = merge_owners(earlier.owners, self.owners)
+        return Sharing(self.tasks, owners, earlier.shared | self.shared)
+
 
 class Parameters:
     """A parameter is known by its position in the optimizer, which is the same on every rank."""

@@ -20,6 +20,11 @@ class Tasks:
     """By the user, rather than by position."""
     vector: Tensor
     """The losses, attached to their graph."""
+    constant: frozenset[str] = frozenset()
+    """Those that are known to have no gradient."""
+
+    def differentiable(self) -> list[str]:
+        return [name for name in self.names if name not in self.constant]
 
 
 def read_losses(losses: Losses) -> Tasks:
@@ -41,7 +46,8 @@ def read_losses(losses: Losses) -> Tasks:
     tensors = [loss for _, loss in items if isinstance(loss, Tensor)]
     like = max(tensors, key=lambda loss: loss.requires_grad, default=torch.zeros(()))
     scalars = [_scalar(str(name), loss, like) for name, loss in items]
-    return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars))
+    constant = frozenset(name for name, loss in zip(names, scalars) if not loss.requires_grad)
+    return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars), constant)
 
 
 def _scalar(name: str, loss: object, like: Tensor) -> Tensor:

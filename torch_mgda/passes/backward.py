@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..graph.masks import Mask, members
+from ..host import to_device
 from ..internals import Edge
 from .batch import Batch
 from .gradients import Gradients
+from .weighting import TaskWeights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +29,14 @@ class Backward:
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
     ) -> Gradients:
         """One pass, in which each of `seeds` enters the graph at its start."""
+        return self.sort(self.by_target(starts, seeds, targets, last))
+
+    def by_target(
+        self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
+    ) -> dict[int, Tensor]:
         numbers = list(members(targets))
         if not numbers or not starts:
-            return Gradients()
+            return {}
         found = torch.autograd.grad(
             [GradientEdge(*edge) for edge in starts],
             [self.batch.graph.grad_input(number) for number in numbers],  # type: ignore[arg-type]
@@ -37,7 +44,19 @@ class Backward:
             retain_graph=self.keep_graph or not last,
             allow_unused=True,
         )
-        return self._sorted(numbers, found)
+        return {
+            number: gradient for number, gradient in zip(numbers, found) if gradient is not None
+        }
+
+    def weighted_roots(
+        self, weights: TaskWeights, tasks: Sequence[int]
+    ) -> tuple[list[Edge], Sequence[Tensor]]:
+        """The starts and seeds of a pass over the weighted sum of these tasks' losses."""
+        names, scale = self.batch.tasks.names, self.scale
+        factors = [weights.get(names[task], 0.0) for task in tasks]
+        dtype = torch.promote_types(scale.dtype, torch.float32)
+        seeds = (to_device(factors, dtype, scale.device) * scale).unbind()
+        return [self.batch.graph.roots[task] for task in tasks], seeds
 
     def each_task(self, last: bool, within: Mask = ~0) -> Iterator[tuple[int, Gradients]]:
         """A pass for each task in turn. Yields the task's index and its gradients."""
@@ -63,14 +82,11 @@ class Backward:
         )
         stacks = {number: stack for number, stack in zip(numbers, found) if stack is not None}
         for task, mask in graph.reach.items():
-            reached = [number for number in members(mask) if number in stacks]
-            yield task, self._sorted(reached, [stacks[number][task] for number in reached])
+            yield task, self.sort({n: stacks[n][task] for n in members(mask) if n in stacks})
 
-    def _sorted(self, numbers: Sequence[int], found: Sequence[Tensor | None]) -> Gradients:
+    def sort(self, found: dict[int, Tensor]) -> Gradients:
         graph, positions, gradients = self.batch.graph, self.batch.params.positions, Gradients()
-        for number, gradient in zip(numbers, found):
-            if gradient is None:
-                continue
+        for number, gradient in found.items():
             if number < len(graph.feature_edges):
                 gradients.features[number] = gradient
             elif (key := id(graph.targets[number])) in positions:

@@ -14,6 +14,7 @@ from .backward import Backward
 from .batch import Batch
 from .gradients import Gradients
 from .jacobian import Jacobian
+from .weighting import Weighting
 
 
 class Comparison(NamedTuple):
@@ -25,8 +26,11 @@ class Comparison(NamedTuple):
     approximate: bool = False
 
 
-class Passes(abc.ABC):
+class Passes:
     """A plan for one batch. It holds no results: each stage returns its own."""
+
+    runs_once = False
+    """Whether no node is run twice, so that the graph needs no protection."""
 
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
@@ -39,6 +43,12 @@ class Passes(abc.ABC):
         """The nodes of the graph that the passes may run."""
         return self.batch.graph.nodes
 
+    def left_unfreed(self) -> list[Node]:
+        """The nodes that the last pass may not go through, and so does not free."""
+        return self.batch.graph.loss_nodes[self.batch.graph.last_task_nodes :]
+
+
+class MeasuringPasses(Passes, abc.ABC):
     @abc.abstractmethod
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         """Adds each task's gradient, or something that stands for it, to `jacobian`."""
@@ -48,10 +58,8 @@ class Passes(abc.ABC):
         """The inner products of the tasks' gradients."""
 
     @abc.abstractmethod
-    def apply(
-        self, backward: Backward, jacobian: Jacobian, sharing: Sharing, weights: list[float]
-    ) -> Gradients:
-        """The gradients' weighted sum on the shared parameters, and their plain sum elsewhere."""
+    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
+        """The weighted sums of the tasks' gradients."""
 
 
 def compare_columns(

@@ -9,6 +9,7 @@ from ..graph.masks import Mask, mask_of, members
 from ..graph.parameters import Parameters
 from ..graph.tasks import Tasks
 from ..graph.walk import Graph
+from .weighting import TaskWeights, Weighting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,17 @@ class Batch:
 
     def targets_at(self, positions: frozenset[int], among: Mask) -> Mask:
         return mask_of(target for target in members(among) if self.position(target) in positions)
+
+    def by_weights(self, targets: Mask, weighting: Weighting) -> list[tuple[TaskWeights, Mask]]:
+        """Sorts leaves by the weights that they take: each kind needs a backward pass."""
+        plain_sum = dict.fromkeys(weighting.heads, 1.0)
+        kinds: dict[tuple[float, ...], tuple[TaskWeights, Mask]] = {}
+        for target in members(targets):
+            position = self.position(target)
+            weights = plain_sum if position is None else weighting.at(position)
+            key = tuple(weights.values())
+            kinds[key] = weights, kinds.get(key, (weights, 0))[1] | 1 << target
+        return list(kinds.values())
 
     def locally_shared(self, mask: Mask, reached_by_several: Mask) -> Mask:
         """Those of these leaves that this rank can tell are shared, without asking the others."""

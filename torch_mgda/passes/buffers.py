@@ -45,3 +45,6 @@ class JacobianBuffers:
         """Takes back the tensors of these parameters. All others are forgotten."""
         self._old = {p: self._new[p] for p in positions if p in self._new}
         self._new = {}
+
+    def release(self) -> None:
+        self._old, self._new = {}, {}

@@ -7,14 +7,15 @@ from torch import Tensor
 
 from ..graph.parameters import Sharing
 from .backward import Backward
-from .base import Comparison, Passes, compare_columns
+from .base import Comparison, MeasuringPasses, compare_columns
 from .batch import Batch
 from .buffers import JacobianBuffers
 from .gradients import Gradients
-from .jacobian import Jacobian, sum_columns
+from .jacobian import Jacobian
+from .weighting import Weighting
 
 
-class ExactPasses(Passes):
+class ExactPasses(MeasuringPasses):
     """
     Args:
         stored: the parameters that this step's earlier micro-batches have reached.
@@ -67,11 +68,9 @@ class ExactPasses(Passes):
         like = [self.batch.params.tensors[position] for position in positions]
         return compare_columns(self.batch, columns, like, len(sharing.tasks))
 
-    def apply(
-        self, backward: Backward, jacobian: Jacobian, sharing: Sharing, weights: list[float]
-    ) -> Gradients:
-        sums = sum_columns(jacobian.columns, weights, sharing.shared)
-        self.buffers.reclaim(sharing.shared)
+    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
+        sums = jacobian.weighted_sums(weighting)
+        self.buffers.reclaim(weighting.groups[0].positions)
         return Gradients(sums, outside=jacobian.outside)
 
     def _add_each_task(self, backward: Backward, jacobian: Jacobian, rows: list[int]) -> None:

@@ -14,13 +14,14 @@ from ..graph.masks import Mask, members, overlap
 from ..graph.parameters import Owners, Sharing
 from ..graph.trunk import Split
 from .backward import Backward
-from .base import Comparison, Passes
+from .base import Comparison, MeasuringPasses
 from .batch import Batch
 from .gradients import Gradients
-from .jacobian import Jacobian, sum_columns
+from .jacobian import Jacobian
+from .weighting import Weighting
 
 
-class FeaturePasses(Passes):
+class FeaturePasses(MeasuringPasses):
     def __init__(self, batch: Batch, split: Split, batched: bool = False) -> None:
         super().__init__(batch)
         self.split, self.batched = split, batched
@@ -57,25 +58,17 @@ class FeaturePasses(Passes):
         gram = kernels.gram(columns, len(sharing.tasks)) * (1 / self.batch.ranks.size)
         return Comparison(gram, kernels.noise(columns))
 
-    def apply(
-        self, backward: Backward, jacobian: Jacobian, sharing: Sharing, weights: list[float]
-    ) -> Gradients:
-        heads = sum_columns(jacobian.columns, weights, sharing.shared)
-        weighted = sum_columns(jacobian.stand_ins, weights, jacobian.stand_ins)
+    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
+        gradients = Gradients(jacobian.weighted_sums(weighting), outside=jacobian.outside)
         if self.leaves_trunk_to_caller:
-            return Gradients(heads, weighted, jacobian.outside)
-
-        def run_trunk(seeds: dict[int, Tensor], targets: Mask, last: bool) -> Gradients:
+            return gradients | Gradients(features=jacobian.weighted_stand_ins(weighting.shared))
+        passes = self.batch.by_weights(self.split.trunk, weighting)
+        for weights, targets in passes:
+            seeds = jacobian.weighted_stand_ins(weights)
             starts = [self.batch.graph.feature_edges[feature] for feature in seeds]
-            return backward.run(starts, list(seeds.values()), targets, last)
-
-        gradients = Gradients(heads, outside=jacobian.outside)
-        shared = self.batch.targets_at(sharing.shared, among=self.split.trunk)
-        if unshared := self.split.trunk & ~shared:
-            gradients |= run_trunk(
-                sum_columns(jacobian.stand_ins, weights, ()), unshared, not shared
-            )
-        return gradients | run_trunk(weighted, shared, last=True)
+            last = targets == passes[-1][1]
+            gradients |= backward.run(starts, list(seeds.values()), targets, last)
+        return gradients
 
     @contextlib.contextmanager
     def replacing(self, gradients: Mapping[int, Tensor], features: Mask) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """The Jacobian: every task's gradient, summed over the micro-batches of one step."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -12,6 +12,7 @@ from ..graph.tasks import Tasks
 from ..host import to_host
 from ..kernels.columns import Column, first
 from .gradients import Gradients, add, add_all
+from .weighting import TaskWeights, Weighting
 
 
 class MicroBatch(NamedTuple):
@@ -41,6 +42,9 @@ class Jacobian:
     """The plain sum for the leaves that the optimizer does not hold, by `id`."""
     mean: bool = False
     """Whether to report on the mean of the micro-batches, and not on their sum."""
+    scales_average: bool = False
+    """Whether micro-batches that are scaled at all count as averaged, as in `(loss / 4).backward()`
+    under a GradScaler. The weights that divide by a loss need that."""
 
     def begin(self, tasks: Tasks, scale: Tensor) -> list[int]:
         """Starts a micro-batch. Returns the row of each of its tasks."""
@@ -96,19 +100,23 @@ class Jacobian:
             self, rows=rows, columns=reordered(self.columns), stand_ins=reordered(self.stand_ins)
         )
 
+    def weighted_sums(
+        self, weighting: Weighting, positions: Iterable[int] | None = None
+    ) -> dict[int, Tensor]:
+        """Each column's sum, with the weights that its parameter takes."""
+        left = {p: self.columns[p] for p in (self.columns if positions is None else positions)}
+        sums: dict[int, Tensor] = {}
+        for group in reversed(weighting.groups):
+            sums |= self._sums(
+                {p: left.pop(p) for p in sorted(group.positions & left.keys())}, group.weights
+            )
+        if all(weight == 1 for weight in weighting.heads.values()):  # a head then needs no copy
+            sums |= {p: first(left.pop(p)) for p in list(left) if len(left[p]) == 1}
+        return sums | self._sums(left, weighting.heads)
 
-def sum_columns(
-    columns: Mapping[int, Column], weights: list[float], weighted: Collection[int]
-) -> dict[int, Tensor]:
-    """The weighted sum of the columns whose keys are in `weighted`, and the plain sum of others."""
-    results, mixed, summed = {}, {}, {}
-    for key, column in columns.items():
-        if key in weighted:
-            mixed[key] = column
-        elif len(column) > 1:
-            summed[key] = column
-        else:
-            results[key] = first(column)
-    for chosen, factors in ((mixed, weights), (summed, [1.0] * len(weights))):
-        results.update(zip(chosen, kernels.weighted_sums(list(chosen.values()), factors)))
-    return results
+    def weighted_stand_ins(self, weights: TaskWeights) -> dict[int, Tensor]:
+        return self._sums(self.stand_ins, weights)
+
+    def _sums(self, columns: dict[int, Column], weights: TaskWeights) -> dict[int, Tensor]:
+        factors = [weights.get(task, 0.0) for task in self.rows]
+        return dict(zip(columns, kernels.weighted_sums(list(columns.values()), factors)))

@@ -5,7 +5,7 @@ makes FSDP2 reduce their gradients to this rank's pieces. So a pass runs one, an
 in `.grad`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -17,9 +17,15 @@ from ..graph.masks import Mask
 from ..graph.parameters import Sharing
 from ..internals import Edge
 from .backward import Backward
+from .base import Passes
 from .features import FeaturePasses
 from .gradients import Gradients
-from .jacobian import Jacobian, sum_columns
+from .held import HeldPasses
+from .jacobian import Jacobian
+from .weighting import TaskWeights, Weighting
+
+WHOLE_TRUNK = -1
+"""Stands for the trunk's positions: the graph does not say which of the parameters those are."""
 
 
 class ShardedBackward(Backward):
@@ -61,19 +67,54 @@ class ShardedFeaturePasses(FeaturePasses):
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         names, features = self.batch.tasks.names, self.split.features
-        # The weights depend only on whether anything is shared, so one position speaks for all.
-        jacobian.not_kept = {0: names[0] if len(names) == 1 else None}
+        jacobian.not_kept = {WHOLE_TRUNK: names[0] if len(names) == 1 else None}
         jacobian.begin(self.batch.tasks, backward.scale)
         with internals.hooks_suspended(self.batch.graph.tensors(features)):
             for task, gradients in backward.each_task(last=False, within=features):
                 jacobian.add(task, gradients)
         return jacobian
 
-    def apply(
-        self, backward: Backward, jacobian: Jacobian, sharing: Sharing, weights: list[float]
-    ) -> Gradients:
-        roots, split = list(self.batch.graph.roots.values()), self.split
-        weighted = sum_columns(jacobian.stand_ins, weights, jacobian.stand_ins)
-        with self.replacing(weighted, split.features):
-            seeds = [backward.scale] * len(roots)
-            return backward.run(roots, seeds, split.heads | split.trunk, last=True)
+    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
+        starts, seeds = backward.weighted_roots(weighting.heads, list(self.batch.graph.roots))
+        with self.replacing(jacobian.weighted_stand_ins(weighting.shared), self.split.features):
+            return backward.run(starts, seeds, self.split.heads | self.split.trunk, last=True)
+
+
+class ShardedHeldPasses(HeldPasses):
+    """The graph does not show the optimizer's parameters, so their owners are those measured."""
+
+    def inputs(self) -> list[Tensor]:
+        return self.batch.trainable()
+
+    def _wanted(self, measured: Sharing) -> Iterator[tuple[int, TaskWeights, str | None]]:
+        for position in range(len(self.batch.params.tensors)):
+            if position in measured.owners:
+                yield position, self.weighting.at(position), measured.owners[position]
+            else:
+                yield position, self.weighting.shared, None
+
+    def _pass(
+        self, backward: Backward, weights: TaskWeights, keys: list[int], last: bool
+    ) -> dict[int, Tensor]:
+        graph = self.batch.graph
+        starts, seeds = backward.weighted_roots(weights, list(graph.roots))
+        pieces = backward.run(starts, seeds, graph.reached, last).parameters
+        return {position: pieces[position] for position in keys if position in pieces}
+
+    def _as_gradients(self, backward: Backward, found: dict[int, Tensor]) -> Gradients:
+        return Gradients(found)
+
+
+class ShardedHeldFeaturePasses(HeldPasses):
+    """No measurement has shown which parameters are heads, so the features must tell that again."""
+
+    def __init__(self, at_features: ShardedFeaturePasses, weighting: Weighting) -> None:
+        Passes.__init__(self, at_features.batch)
+        self.at_features, self.weighting = at_features, weighting
+
+    def inputs(self) -> list[Tensor]:
+        return self.batch.trainable()
+
+    def run(self, backward: Backward) -> Gradients:
+        jacobian = self.at_features.measure(backward, Jacobian())
+        return self.at_features.apply(backward, jacobian, self.weighting)

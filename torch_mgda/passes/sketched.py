@@ -9,13 +9,14 @@ from .. import kernels
 from ..graph.parameters import Sharing
 from ..kernels.columns import Column, sum_dtype
 from .backward import Backward
-from .base import Comparison, Passes, compare_columns
+from .base import Comparison, MeasuringPasses, compare_columns
 from .batch import Batch
 from .gradients import Gradients
-from .jacobian import Jacobian, sum_columns
+from .jacobian import Jacobian
+from .weighting import Weighting
 
 
-class SketchedPasses(Passes):
+class SketchedPasses(MeasuringPasses):
     """A gradient is kept until a second task reaches its parameter, so heads keep theirs.
 
     After that it is added to its task's count sketch, and dropped.
@@ -53,15 +54,15 @@ class SketchedPasses(Passes):
         found = compare_columns(self.batch, [sketches], [self._new_sketch()], len(sharing.tasks))
         return found._replace(approximate=True)
 
-    def apply(
-        self, backward: Backward, jacobian: Jacobian, sharing: Sharing, weights: list[float]
-    ) -> Gradients:
-        graph, names = self.batch.graph, self.batch.tasks.names
-        seeds = [backward.scale * weights[jacobian.rows[names[task]]] for task in graph.roots]
-        shared = self.batch.targets_at(sharing.shared, among=graph.reached)
-        own = {p: column for p, column in jacobian.columns.items() if p not in sharing.shared}
-        unweighted = Gradients(sum_columns(own, weights, ()), outside=jacobian.outside)
-        return unweighted | backward.run(list(graph.roots.values()), seeds, shared, last=True)
+    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
+        graph, shared = self.batch.graph, weighting.groups[0].positions
+        kept = jacobian.weighted_sums(weighting, jacobian.columns.keys() - shared)
+        gradients = Gradients(kept, outside=jacobian.outside)
+        passes = self.batch.by_weights(self.batch.targets_at(shared, graph.reached), weighting)
+        for weights, targets in passes:
+            starts, seeds = backward.weighted_roots(weights, list(graph.roots))
+            gradients |= backward.run(starts, seeds, targets, last=targets == passes[-1][1])
+        return gradients
 
     def _new_sketch(self) -> Tensor:
         params = self.batch.params.tensors

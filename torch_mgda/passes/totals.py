@@ -3,32 +3,33 @@
 import math
 
 import torch
+from torch import Tensor
 
 from .. import kernels
 from ..descent.weights import Measurement
-from ..distributed import Ranks
 from ..graph.parameters import Sharing
 from ..host import to_host
-from .base import Comparison
+from .base import Comparison, compare_columns
+from .batch import Batch
 from .jacobian import Jacobian
 
 
 def gather_totals(
-    jacobian: Jacobian, comparison: Comparison, sharing: Sharing, ranks: Ranks
+    batch: Batch, jacobian: Jacobian, comparison: Comparison, sharing: Sharing, exact_heads: bool
 ) -> Measurement:
-    m, batches = len(sharing.tasks), jacobian.micro_batches
-    unshared = [column for p, column in jacobian.columns.items() if p not in sharing.shared]
+    """Without `exact_heads`, the heads' norms serve only to tell whether they are finite."""
+    m, batches, ranks = len(sharing.tasks), jacobian.micro_batches, batch.ranks
     gram, head_squares, *rest = to_host(
         [
             comparison.gram,
-            kernels.gram(unshared, m).diagonal(),  # only to see whether they are finite
-            *(batch.scale for batch in batches),
-            *(batch.losses for batch in batches),
+            _head_squares(batch, jacobian, sharing, exact_heads),
+            *(part.scale for part in batches),
+            *(part.losses for part in batches),
         ]
     )
     scales, losses = torch.cat(rest[: len(batches)]), torch.zeros_like(head_squares)
-    for batch, scale, values in zip(batches, scales, rest[len(batches) :]):
-        losses[[jacobian.rows[name] for name in batch.tasks]] += scale * values
+    for part, scale, values in zip(batches, scales, rest[len(batches) :]):
+        losses[[jacobian.rows[name] for name in part.tasks]] += scale * values
     extras = scales.new_tensor([scales.sum(), scales[-1], comparison.noise])
     packed = ranks.mean(torch.cat([gram, head_squares, losses, extras]))
     gram, head_squares, losses, extras = packed.split([m * m, m, m, 3])
@@ -36,13 +37,32 @@ def gather_totals(
     # A GradScaler's factor must not change the weights, so it is divided out. Scales that add up
     # to one are no such factor, but the weights of a mean over the micro-batches.
     total, last, noise = extras.tolist()
-    factor = total if jacobian.mean or math.isclose(total, 1, rel_tol=1e-5) else last or 1.0
+    averaged = jacobian.mean or (jacobian.scales_average and last != 1 and total != 0)
+    factor = total if averaged or math.isclose(total, 1, rel_tol=1e-5) else last or 1.0
     return Measurement(
         tasks=sharing.tasks,
         gram=gram.view(m, m) / factor**2,
         losses=losses / factor,
         noise=noise,
-        heads_finite=head_squares.isfinite(),
+        scale=factor,
+        head_norms=head_squares.sqrt() / abs(factor),
         anything_shared=bool(sharing.shared),
         approximate=comparison.approximate,
     )
+
+
+def _head_squares(batch: Batch, jacobian: Jacobian, sharing: Sharing, exact: bool) -> Tensor:
+    """This rank's part of each task's squared gradient on the parameters that are not shared."""
+    ranks = batch.ranks
+    if ranks.size == 1 or ranks.shards or not exact:
+        columns = [column for p, column in jacobian.columns.items() if p not in sharing.shared]
+        return kernels.gram(columns, len(sharing.tasks)).diagonal() * max(ranks.shards, 1)
+    squares = []
+    for row, task in enumerate(sharing.tasks):  # one by one, so that each sends only its own head
+        owned = (p for p, owner in sharing.owners.items() if owner in (task, None))
+        positions = sorted(set(owned) - sharing.shared)
+        found = [jacobian.columns.get(position, {}).get(row) for position in positions]
+        columns = [{} if gradient is None else {0: gradient} for gradient in found]
+        like = [batch.params.tensors[position] for position in positions]
+        squares.append(compare_columns(batch, columns, like, 1).gram[0].to(ranks.device))
+    return torch.cat(squares)

@@ -1,0 +1,163 @@
+"""`MGDAOptimizer.auto`: its rule, and its options one by one."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+from tests.reference import (
+    Net,
+    auto,
+    batches,
+    check_gradients,
+    check_parameters,
+    close,
+    convex_weights,
+    expected_gradients,
+    train,
+)
+from torch_mgda import History, MGDAOptimizer
+
+pytestmark = pytest.mark.usefixtures("device")
+
+OPTIMIZERS = {"SGD": torch.optim.SGD, "Adam": torch.optim.Adam}
+
+
+def fit(model, optimizer, losses_of, steps):
+    reports = []
+    for x in batches(steps, 32):
+        optimizer.zero_grad()
+        optimizer.combine(losses_of(x.to(next(model.parameters()).dtype), len(reports))).backward()
+        optimizer.step()
+        reports.append(optimizer.report)
+    return reports
+
+
+def test_auto_is_its_documented_options():
+    options = {"normalize": "relative", "rescale": "relative", "heads": "curvature"}
+    model, expected, data = Net(), Net(), batches(30)
+    spelt_out = MGDAOptimizer(
+        torch.optim.SGD(expected.parameters(), 0.01), every="auto", micro_batches="joint", **options
+    )
+    check_parameters(train(model, auto(model), data), train(expected, spelt_out, data), 0)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("offset", [0.0, -5.0], ids=["positive", "one negative"])
+@settings(max_examples=4)
+@given(st.lists(st.sampled_from([1e-6, 1.0, 1e6]), min_size=3, max_size=3))
+def test_no_parameter_depends_on_the_scale_of_a_loss(name, offset, factors):
+    def trained(factors):
+        model = Net().double()
+        optimizer = MGDAOptimizer.auto(OPTIMIZERS[name](model.parameters(), 0.002))
+
+        def losses_of(x, _):
+            a, b, c = model.losses(x).values()
+            return [f * loss.double() for f, loss in zip(factors, (a, b + offset, c))]
+
+        assert any(report.age for report in fit(model, optimizer, losses_of, 25))
+        return model
+
+    check_parameters(trained(factors), trained([1, 1, 1]), 1e-5)
+
+
+def test_a_constant_added_to_a_negative_loss_changes_nothing():
+    def trained(offset):
+        model = Net().double()
+        fit(model, auto(model), lambda x, _: (y := model.losses(x)) | {"b": y["b"] + offset}, 20)
+        return model
+
+    check_parameters(trained(-100), trained(-1e4))
+
+
+def test_the_rule_as_the_manual_gives_it():
+    model = Net().double()
+    optimizer, history, curvatures = auto(model, every=1), [], torch.zeros(3)
+    for x in batches(4):
+        named = model.losses(x.double())
+        losses = torch.stack(list(named.values())).double()
+        history.insert(0, losses.detach())
+        decays = 0.9 ** torch.arange(len(history), dtype=torch.float64)
+        averages = decays @ torch.stack(history) / decays.sum()
+
+        def weigh(rows, averages=averages):
+            steepness = rows.norm(dim=1) / averages
+            scales = averages * steepness**1.5
+            weights = convex_weights(rows / scales[:, None]) / scales
+            return weights * 3 * steepness.prod() ** (1 / 3) / (weights @ rows.norm(dim=1))
+
+        expected = expected_gradients(named, model.parameters(), weigh=weigh)
+        for task, head in enumerate(model.heads.values()):
+            square = sum(expected[param].square().sum() for param in head.parameters())
+            ratio = square / max(averages[task], history[0][task])
+            curvatures[task] = max(ratio, 0.98 * curvatures[task])
+            expected |= {p: 30 / curvatures[task] * expected[p] for p in head.parameters()}
+        optimizer.zero_grad()
+        optimizer.combine(named).backward()
+        check_gradients(expected)
+        optimizer.step()
+
+
+def test_every_task_descends_on_a_measuring_step():
+    model = Net()
+    reports = fit(model, auto(model), lambda x, _: model.losses(x), 60)
+    measuring = [report for report in reports if report.age == 0]
+    assert 8 <= len(measuring) < 30
+    for report in measuring:
+        assert (report.derivatives > 0).all()
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "zero at times", "always zero", "missing", "nan"])
+def test_awkward_losses_train(kind):
+    model = Net()
+    model.log_variance = nn.Parameter(torch.zeros(()))
+    optimizer = MGDAOptimizer.auto(torch.optim.Adam(model.parameters(), 0.03))
+
+    def losses_of(x, step):
+        losses, absent = model.losses(x), step % 3 != 1
+        if kind == "gaussian":  # it starts above zero, and ends below
+            losses["a"] = losses["a"] / model.log_variance.exp() + model.log_variance
+        if kind == "always zero" or (kind == "zero at times" and absent):
+            losses["c"] = 0 * losses["c"]
+        if kind == "missing" and absent:
+            del losses["c"]
+        if kind == "nan" and absent:  # as a cross-entropy whose labels are all ignored
+            losses["c"] = 0 * losses["c"] + math.nan
+        return losses
+
+    (x,) = batches(1, 256)
+    before = model.losses(x)
+    reports = fit(model, optimizer, losses_of, 150)
+    for task in "ab" if kind == "always zero" else "abc":
+        assert model.losses(x)[task] < before[task] / 4
+    assert sum(report.age > 0 for report in reports) > 30
+    assert (reports[-1].losses[0] < 0 < reports[0].losses[0]) == (kind == "gaussian")
+
+
+def test_a_loss_that_is_zero_but_has_a_gradient():
+    x = nn.Parameter(torch.zeros(2))
+    MGDAOptimizer.auto(torch.optim.SGD([x])).combine([x[0], 1e6 * x[1]]).backward()
+    close(x.grad, [1, 1])
+
+
+@pytest.mark.parametrize(
+    "options", [{"normalize": "relative"}, {"rescale": "relative"}, {"heads": "curvature"}]
+)
+def test_each_relative_option_works_alone(options):
+    model, (x,) = Net(), batches(1, 64)
+    before = model.losses(x)
+    train(model, MGDAOptimizer(torch.optim.SGD(model.parameters(), 0.01), **options), [x] * 30)
+    assert all(loss < before[task] for task, loss in model.losses(x).items())
+
+
+def test_history_is_bounded_and_plots():
+    model, history = Net(), History(capacity=10)
+    for report in fit(model, auto(model), lambda x, _: model.losses(x), 70):
+        history.record(report)
+    assert history.steps == list(range(0, 70, 8))
+    weights, losses, cosines = history.plot().axes
+    assert [len(axes.lines) for axes in (weights, losses, cosines)] == [3, 3, 3]
+    close(losses.lines[1].get_ydata()[0], Net().losses(batches(70, 32)[0])["b"])

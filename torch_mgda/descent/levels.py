@@ -1,0 +1,37 @@
+"""A running average of each task's loss, by which its gradient is made relative."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+DECAY = 0.9
+
+
+class Level(NamedTuple):
+    total: float = 0.0
+    mass: float = 0.0
+    """The sum of the average's weights so far. Dividing by it leaves no bias at the start."""
+    went_negative: bool = False
+    """Zero is then not the loss's floor, and its size says nothing of how far it can fall."""
+
+
+Levels = dict[str, Level]
+
+
+def counts(loss: float) -> bool:
+    """A zero or a NaN most often means that the batch had no labels for the task."""
+    return loss != 0 and math.isfinite(loss)
+
+
+def update_levels(levels: Levels, losses: Mapping[str, float]) -> Levels:
+    updated = dict(levels)
+    for task, loss in losses.items():
+        if counts(loss):
+            total, mass, went_negative = levels.get(task, Level())
+            updated[task] = Level(DECAY * total + loss, DECAY * mass + 1, went_negative or loss < 0)
+    return updated
+
+
+def sizes_of(levels: Levels) -> dict[str, float]:
+    """The average loss of each task whose loss has always been positive."""
+    return {task: v.total / v.mass for task, v in levels.items() if not v.went_negative}

@@ -1,0 +1,56 @@
+"""What the optimizer remembers of the tasks. It advances with each step really taken."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+
+from .holding import Held, hold, lowers_every_loss
+from .levels import Levels, sizes_of, update_levels
+from .schedule import Every, Schedule
+from .weights import Measurement, Past, Rule, Weights
+
+
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    levels: Levels = dataclasses.field(default_factory=dict)
+    curvatures: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    held: Held | None = None
+    schedule: Schedule = dataclasses.field(default_factory=Schedule)
+    unmeasured_task: bool = False
+    """A task has turned up that the held weights do not serve."""
+
+    def usable(self, rule: Rule, every: Every) -> Held | None:
+        """The weights for the next step, unless it is time to measure."""
+        if self.unmeasured_task or self.schedule.is_due(every):
+            return None
+        return self.held if self.held and self.held.priority == rule.priority else None
+
+    def lacks_any(self, tasks: Iterable[str]) -> bool:
+        """Whether one of these is new, or has had a loss since it was last found idle."""
+        known = self.held.tasks if self.held else {}
+        return any(t not in known or (known[t].idle and t in self.levels) for t in tasks)
+
+    def after_holding(self, losses: Mapping[str, float], unmeasured_task: bool) -> "Memory":
+        schedule = self.schedule.after_holding()
+        if unmeasured_task:  # it may be rare, so measure often until it has been caught
+            schedule = Schedule(age=schedule.age)
+        levels = update_levels(self.levels, losses)
+        return Memory(levels, self.curvatures, self.held, schedule, unmeasured_task)
+
+    def after_measuring(
+        self,
+        losses: Mapping[str, float],
+        rule: Rule,
+        every: Every,
+        measurement: Measurement,
+        weights: Weights,
+        past: Past,
+    ) -> "Memory":
+        levels = update_levels(self.levels, losses)
+        if every == 1:
+            return Memory(levels, weights.curvatures)
+        sizes, held = sizes_of(levels) if rule.follows_losses else {}, self.held
+        good = held is not None and lowers_every_loss(held.weights(sizes), measurement)
+        schedule = self.schedule.after_measuring(good, len(measurement.tasks))
+        averaged = every == "auto" and schedule.interval > 1
+        held = hold(held, rule, measurement, weights, past, sizes, averaged)
+        return Memory(levels, weights.curvatures, held, schedule)

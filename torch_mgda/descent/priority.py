@@ -1,0 +1,36 @@
+"""`priority`: how fast each task's loss should fall, beside the others'."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from torch import Tensor
+
+Priority = Mapping[Any, float]
+
+
+def read_priority(priority: Priority | None) -> dict[str, float]:
+    if priority is None:
+        return {}
+    if not isinstance(priority, Mapping):
+        raise TypeError(
+            f"priority must be a dict from a task's name to a positive number, not {priority!r}."
+        )
+    for task, value in priority.items():
+        if not (isinstance(value, numbers.Real | Tensor) and 0 < float(value) < math.inf):
+            raise ValueError(
+                f"The priority of task {task!r} must be a positive, finite number, not {value!r}. "
+                "To stop training a task, leave it out of the losses."
+            )
+    return {str(task): float(value) for task, value in priority.items()}
+
+
+def warn_of_unknown(names: Collection[str], seen: Collection[str]) -> None:
+    """Not an error, as a task may first appear in a later batch."""
+    warnings.warn(
+        f"priority names {sorted(names)}, but the tasks seen so far are {list(seen)}. Correct the "
+        "spelling, or ignore this if such a task comes later.",
+        stacklevel=2,
+    )

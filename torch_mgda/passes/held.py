@@ -1,0 +1,89 @@
+"""A step between measurements: one backward pass, with weights that are known already."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+from torch.autograd.graph import Node
+
+from ..graph.masks import Mask, members
+from ..graph.parameters import Sharing
+from .backward import Backward
+from .base import Passes
+from .batch import Batch
+from .gradients import Gradients
+from .weighting import TaskWeights, Weighting
+
+# Below this ratio of its two weights, a head's gradient could be lost to rounding or underflow.
+LEAST_RATIO = 1e-3
+
+
+class HeldPasses(Passes):
+    """The main pass starts from the losses times their weights for the shared parameters.
+
+    A head then has its task's gradient times the wrong weight, which one multiplication mends. A
+    tensor for which that cannot be done gets a short pass of its own, which stops where that tensor
+    is: the head of a task whose weight is zero, or one output layer for several tasks.
+    """
+
+    def __init__(self, batch: Batch, weighting: Weighting, measured: Sharing) -> None:
+        super().__init__(batch)
+        self.weighting = weighting
+        self.corrections: dict[int, float] = {}
+        """By target, or under FSDP2 by position: the factor on the main pass's result."""
+        self.extra: list[tuple[TaskWeights, list[int]]] = []
+        shared = weighting.shared
+        for key, wanted, owner in self._wanted(measured):
+            if wanted is shared:
+                self.corrections[key] = 1.0
+            elif owner and abs(shared.get(owner, 0)) > LEAST_RATIO * abs(wanted.get(owner, 0)):
+                self.corrections[key] = wanted.get(owner, 0) / shared[owner]
+            elif same := [keys for weights, keys in self.extra if weights == wanted]:
+                same[0].append(key)
+            else:
+                self.extra.append((wanted, [key]))
+        self.runs_once = not self.extra
+
+    def left_unfreed(self) -> list[Node]:
+        return []
+
+    def run(self, backward: Backward) -> Gradients:
+        found: dict[int, Tensor] = {}
+        for weights, keys in self.extra:
+            found |= self._pass(backward, weights, keys, last=False)
+        main = self._pass(backward, self.weighting.shared, list(self.corrections), last=True)
+        for key, gradient in main.items():
+            factor = self.corrections[key]
+            found[key] = gradient if factor == 1 else gradient * factor
+        return self._as_gradients(backward, found)
+
+    def _wanted(self, measured: Sharing) -> Iterator[tuple[int, TaskWeights, str | None]]:
+        """For each target: the weights that it should get, and its task if it has only one."""
+        batch, weighting = self.batch, self.weighting
+        graph, names = batch.graph, batch.tasks.names
+        several, plain_sum = graph.reached_by_several, dict.fromkeys(names, 1.0)
+        # Where the graph hides whose a head is, the last measurement knows.
+        known = measured.owners if graph.hides_heads() else {}
+        owned: list[tuple[str | None, Mask]] = [(None, several)]
+        owned += [(names[task], mask & ~several) for task, mask in graph.reach.items()]
+        for owner, mask in owned:
+            for target in members(mask):
+                position = batch.position(target)
+                if position is None:
+                    yield target, plain_sum, owner
+                    continue
+                wanted, task = weighting.at(position), owner or known.get(position)
+                if wanted is weighting.heads and batch.params.is_shared(position, task is None):
+                    wanted = weighting.shared  # no measurement has seen it shared
+                yield target, wanted, task
+
+    def _pass(
+        self, backward: Backward, weights: TaskWeights, keys: list[int], last: bool
+    ) -> dict[int, Tensor]:
+        graph = self.batch.graph
+        targets = sum(1 << key for key in keys)
+        tasks = [task for task, mask in graph.reach.items() if last or mask & targets]
+        starts, seeds = backward.weighted_roots(weights, tasks)
+        return backward.by_target(starts, seeds, targets, last)
+
+    def _as_gradients(self, backward: Backward, found: dict[int, Tensor]) -> Gradients:
+        return backward.sort(found)
