@@ -1,4 +1,4 @@
-"""The 25 problems of Ramdani's thesis: iterations beside its Table 5.2, fronts beside NSGA-II."""
+"""Fronts beside NSGA-II: on ZDT and DTLZ and, given their file, on Ramdani's 25 problems."""
 
 import argparse
 import json
@@ -19,6 +19,7 @@ from torch_mgda.pareto import Polytope, hypervolume, pareto_front
 from torch_mgda.pareto.local.search import Search, Status
 from torch_mgda.pareto.objectives import Objectives
 
+from .shaped_fronts import print_shaped_fronts
 from .tables import print_table
 
 STARTS = 200
@@ -105,9 +106,12 @@ def race(problem: dict[str, Any], generations: int) -> tuple[float, float, float
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", type=Path, help="lcmoo_problems.json")
+    parser.add_argument("problems", type=Path, nargs="?", help="lcmoo_problems.json")
     parser.add_argument("--generations", type=int, default=200)
     args = parser.parse_args()
+    print_shaped_fronts(args.generations)
+    if args.problems is None:
+        return
     rows, matched, faster = [], 0, 0
     for problem in json.loads(args.problems.read_text())["problems"]:
         ratio, ours, theirs, reached = race(problem, args.generations)

@@ -8,6 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 IMAGE_NAME = re.compile(r"[^\s,;]+\.(jpe?g|png)")
+IMAGE_COLUMN = re.compile(r"(image|file)[ _]?(id|name)?|id|name")
+INDEX_COLUMN = re.compile(r"|index|id|row|no\.?|nr\.?|unnamed.*")
+UNIT = re.compile(r"^$|[(\[/]|^unit")
+# A column of these is an attribute that we cannot read, and must not be dropped as a remark.
+FLAGS_IN_WORDS = {"yes", "no", "y", "n", "t", "f", "x"}
 BLANKS = r"[\s\u200b\ufeff]"
 
 
@@ -38,45 +43,91 @@ def _cells(line: str) -> list[str]:
     return cells
 
 
-def _integer(cell: str, where: str) -> int:
-    cell = {"true": "1", "false": "0"}.get(cell, cell)
-    if not (whole := re.fullmatch(r"([-+]?\d+)([.,]0*)?", cell)):
-        raise ValueError(f"{where}: {cell!r} is not a whole number. Mend it, or drop that column.")
-    return int(whole[1])
+def _integer(cell: str) -> int | None:
+    whole = re.fullmatch(r"([-+]?\d+)([.,]0*)?", {"true": "1", "false": "0"}.get(cell, cell))
+    return int(whole[1]) if whole else None
+
+
+def _image_column(cells: list[str]) -> int | None:
+    return next((i for i, cell in enumerate(cells) if IMAGE_NAME.fullmatch(cell)), None)
+
+
+def _find_header(above: list[list[str]], width: int) -> list[str]:
+    """Of the lines above the images, it is the last that names each column, and each differently.
+
+    A title has too few cells, and a row of units repeats itself or has gaps.
+    """
+    named = [cells for cells in above if sum(map(bool, cells)) >= min(width - 2, 2)]
+    for cells in named:
+        if len(cells) >= width - 2 and any(map(IMAGE_COLUMN.fullmatch, cells)):
+            return cells
+    distinct = [c for c in named if len(set(c)) == len(c) and not any(map(UNIT.search, c))]
+    return (distinct or named or [[]])[-1]
+
+
+def _read_rows(path: Path) -> tuple[list[list[str]], dict[int, list[str]]]:
+    """The lines above the first image, and the images' rows by their line's number."""
+    above: list[list[str]] = []
+    rows: dict[int, list[str]] = {}
+    for number, cells in enumerate(map(_cells, _lines(path)), 1):
+        if not cells or cells[0].startswith("#") or cells in above:
+            continue
+        if _image_column(cells) is not None:
+            rows[number] = cells
+        elif rows:
+            raise ValueError(f"{path}, line {number}: expected an image's name, not {cells[0]!r}.")
+        else:
+            above.append(cells)
+    if not rows:
+        raise ValueError(f"{path} lists no images. Each row needs a name like 000001.jpg.")
+    stated = [int(cells[0]) for cells in above if len(cells) == 1 and cells[0].isdigit()]
+    if stated and stated[-1] != len(rows):
+        message = f"{path} says {stated[-1]} images but lists {len(rows)}. Is it cut off?"
+        warnings.warn(message, stacklevel=3)
+    return above, rows
 
 
 def _read_table(path: Path) -> Table:
-    """Names come back in lower case. An index column before the image's name is dropped."""
-    header, rows, stated, before = [], {}, None, 1
-    for number, line in enumerate(_lines(path), 1):
-        cells = _cells(line)
-        if not cells or cells[0].startswith("#") or cells == header:
-            continue
-        at = next((i for i, cell in enumerate(cells[:2]) if IMAGE_NAME.fullmatch(cell)), None)
-        if at is None and not rows:
-            stated = int(cells[0]) if len(cells) == 1 and cells[0].isdigit() else stated
-            header = cells
-            continue
-        if at is None:
-            raise ValueError(f"{path}, line {number}: expected an image's name, not {cells[0]!r}.")
-        if cells[at] in rows:
-            raise ValueError(f"{path}, line {number}: {cells[at]} is listed twice. Remove one.")
-        where = f"{path}, line {number}"
-        rows[cells[at]] = number, [_integer(cell, where) for cell in cells[at + 1 :]]
-        before = at + 1
-    if not rows:
-        raise ValueError(
-            f"{path} lists no images. Each row must start with a name like 000001.jpg."
-        )
-    if stated not in (None, len(rows)):
-        warnings.warn(
-            f"{path} says {stated} images but lists {len(rows)}. Is it cut off?", stacklevel=2
-        )
+    """Names come back in lower case. Columns of text or of row numbers are dropped."""
+    above, rows = _read_rows(path)
+    first = next(iter(rows.values()))
+    at, width = _image_column(first) or 0, max(map(len, rows.values()))
+    header = _find_header(above, width)
     # The official header does not name the images' column; a CSV header does.
-    names_images = header and re.search(
-        "image|file|^id$|^name$|^$", header[min(before, len(header)) - 1]
-    )
-    return Table(header[before:] if names_images else header, rows)
+    if not (at < len(header) and re.search("image|file|^id$|^name$|^$", header[at])):
+        header = [*header[:at], "image", *header[at:]]
+
+    def column(index: int) -> list[str]:
+        return [cells[index] for cells in rows.values() if index < len(cells) and cells[index]]
+
+    def is_text(index: int) -> bool:
+        cells = column(index)
+        if any(_integer(cell) is not None for cell in cells):
+            return False
+        return bool(cells) and not set(cells) <= FLAGS_IN_WORDS
+
+    dropped = {at, *filter(is_text, range(width))}
+    counts = [_integer(cell) for cell in column(0)]
+    if at > 0 and (INDEX_COLUMN.fullmatch(header[0]) or len(set(counts)) == len(counts) > 3):
+        dropped.add(0)
+
+    table: dict[str, tuple[int, list[int]]] = {}
+    for number, cells in rows.items():
+        where = f"{path}, line {number}"
+        if _image_column(cells) != at:
+            raise ValueError(
+                f"{where}: the image's name is not in column {at + 1}, as it is above."
+            )
+        if cells[at] in table:
+            raise ValueError(f"{where}: {cells[at]} is listed twice. Remove one.")
+        kept = [cell for index, cell in enumerate(cells) if index not in dropped]
+        if None in (values := list(map(_integer, kept))):
+            cell = kept[values.index(None)]
+            raise ValueError(
+                f"{where}: {cell!r} is not a whole number. Mend it, or drop that column."
+            )
+        table[cells[at]] = number, values
+    return Table([name for index, name in enumerate(header) if index not in dropped], table)
 
 
 def read_attributes(path: Path) -> tuple[list[str], dict[str, list[bool]]]:

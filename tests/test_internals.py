@@ -27,10 +27,7 @@ def test_names(x):
     assert {
         internals.kind(y.grad_fn) for y in (torch.stack([x]), torch.cat([x]), filled)
     } == internals.JOINS
-    assert (
-        internals.kind(checkpoint(torch.sin, x, use_reentrant=True).grad_fn)
-        == internals.REENTRANT_CHECKPOINT
-    )
+    assert internals.is_reentrant_checkpoint(checkpoint(torch.sin, x, use_reentrant=True).grad_fn)
     compiled = torch.compile(lambda x: x.sin(), backend="aot_eager")(x).grad_fn
     assert internals.kind(compiled) == internals.COMPILED
     assert internals.donates_buffers(compiled) is False
@@ -63,6 +60,47 @@ def test_saved_tensors(x):
     internals.free_saved_tensors(y.grad_fn)
     with pytest.raises(RuntimeError, match="second time"):
         y.sum().backward()
+
+
+def test_custom_functions(x):
+    class Mine(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, a: a.half())
+
+    mine, builtin = Mine.apply(x).grad_fn, x.sin().grad_fn
+    assert (internals.is_custom(mine), internals.is_custom(builtin)) == (True, False)
+    assert internals.function_name(mine) == "Mine"
+    assert (internals.has_16_bits([mine]), internals.has_16_bits([builtin])) == (True, False)
+
+
+def test_checkpoint_regions(x):
+    def inner(a):
+        return checkpoint(torch.sin, a.cos(), use_reentrant=False)
+
+    (hook,) = internals.unpack_hooks(checkpoint(inner, x, use_reentrant=False).grad_fn)
+    regions = internals.checkpoint_regions(hook)
+    assert regions
+    assert all(callable(region.recompute_fn) for region in regions)
+    assert internals.checkpoint_regions(lambda packed: packed) == []
+
+
+def test_backward_ids_and_versions(x):
+    ids = []
+    x.register_hook(lambda _: ids.append(internals.backward_id()))
+    for _ in range(2):
+        x.sum().backward()
+    assert len(set(ids)) == 2
+    before = internals.versions([x])
+    x.detach().add_(1)
+    assert internals.versions([x]) != before
+
+
+def test_a_fused_optimizer_reads_found_inf(x):
+    assert not internals.reads_found_inf(torch.optim.Adam([x]))
+    fused = torch.optim.Adam([x], fused=True)
+    assert internals.reads_found_inf(fused)
+    x.grad, fused.found_inf = torch.full_like(x, torch.nan), torch.ones(())
+    fused.step()
+    assert (x.tolist(), fused.state[x]["step"]) == ([1, 1], 0)
 
 
 def test_optimizer_hooks(x):

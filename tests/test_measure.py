@@ -57,3 +57,18 @@ def test_leaves_everything_as_it_was():
 def test_no_batches():
     with pytest.raises(ValueError, match="empty"):
         measure_stationarity(Net(), Net().losses, [])
+
+
+@pytest.mark.parametrize("factors", [(1e-7, 1e-7, 1e-7), (1e-12, 1, 1e7)])
+def test_float16_neither_underflows_nor_overflows(factors, device):
+    model, data = Net(), batches(3)
+
+    def losses_of(x, half=True):
+        with torch.autocast(device.type, torch.float16, enabled=half):
+            return [factor * loss for factor, loss in zip(factors, model.losses(x).values())]
+
+    expected = measure_stationarity(model, lambda x: losses_of(x, half=False), data)
+    report = measure_stationarity(model, losses_of, iter(data))
+    close(report.cosines, expected.cosines, 0.01)
+    close(report.norms / expected.norms, [1, 1, 1], 0.01)
+    close(report.losses / expected.losses, [1, 1, 1], 0.01)

@@ -14,9 +14,12 @@ from torch import Tensor
 
 from . import internals
 from .distributed import like_parameter
+from .graph.hazards import Hazards, find_hazards
+from .passes.additivity import check_additivity
 from .passes.backward import Backward
 from .passes.base import Passes
 from .passes.batch import Batch
+from .passes.features import features_undisturbed
 from .passes.gradients import Gradients
 from .passes.rerun import rerunnable
 from .passes.sharded import ShardedBackward
@@ -26,23 +29,32 @@ Run = Callable[[Backward], Gradients]
 _alive: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
-def combined_loss(passes: Passes, run: Run) -> Tensor:
+def combined_loss(passes: Passes, run: Run, check: bool = False) -> Tensor:
     """The sum of the losses. Its backward pass calls `run`, and hands on those gradients."""
     inputs = list({id(tensor): tensor for tensor in passes.inputs()}.values())
     # Without an input, the result would have no backward pass.
-    return _CombinedLoss.apply(passes, run, *inputs or [torch.zeros((), requires_grad=True)])
+    return _CombinedLoss.apply(passes, run, check, *inputs or [torch.zeros((), requires_grad=True)])
 
 
-def run_passes(passes: Passes, run: Run, scale: Tensor, keep_graph: bool = False) -> Gradients:
-    runner = ShardedBackward if passes.batch.ranks.shards else Backward
-    with rerunnable(passes.batch, [] if passes.runs_once and not keep_graph else passes.nodes()):
-        return run(runner(passes.batch, scale, keep_graph))
+def run_passes(
+    passes: Passes, run: Run, scale: Tensor, keep_graph: bool = False, check: bool = False
+) -> Gradients:
+    """With `check`, other people's backward functions are first tested for what we ask of them."""
+    batch = passes.batch
+    hazards = Hazards() if passes.runs_once and not keep_graph else find_hazards(passes.nodes())
+    runner = ShardedBackward if batch.ranks.shards else Backward
+    backward = runner(batch, scale, keep_graph, not (hazards.custom or hazards.checkpoints))
+    with rerunnable(batch, hazards):
+        if check and (hazards.custom or hazards.unknown_hooks) and not batch.ranks.shards:
+            with features_undisturbed(batch.graph.tensors(batch.graph.features)):
+                check_additivity(backward, hazards.custom)
+        return run(backward)
 
 
 class _CombinedLoss(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, passes: Passes, run: Run, *inputs: Tensor) -> Tensor:
-        ctx.passes, ctx.run, ctx.input_ids = passes, run, list(map(id, inputs))
+    def forward(ctx: Any, passes: Passes, run: Run, check: bool, *inputs: Tensor) -> Tensor:
+        ctx.passes, ctx.run, ctx.check, ctx.input_ids = passes, run, check, list(map(id, inputs))
         _alive.add(ctx)
         return passes.batch.tasks.vector.sum()
 
@@ -66,7 +78,7 @@ class _CombinedLoss(torch.autograd.Function):
         keep_all = retained or any(map(internals.backward_will_run, others))
         needed = set(filter(internals.backward_will_run, passes.nodes()))
 
-        gradients = run_passes(passes, ctx.run, scale, keep_all or bool(needed))
+        gradients = run_passes(passes, ctx.run, scale, keep_all or bool(needed), ctx.check)
 
         if not keep_all:  # the last pass has freed only what it went through
             for node in graph.loss_nodes if needed else passes.left_unfreed():
@@ -75,7 +87,7 @@ class _CombinedLoss(torch.autograd.Function):
         if not retained:
             _alive.discard(ctx)
             del ctx.passes, ctx.run
-        return None, None, *map(_by_id(gradients, passes.batch).get, ctx.input_ids)
+        return None, None, None, *map(_by_id(gradients, passes.batch).get, ctx.input_ids)
 
 
 def _by_id(gradients: Gradients, batch: Batch) -> dict[int, Tensor]:

@@ -1,24 +1,26 @@
 """Follows a step from its first `combine` to its `step()`, and keeps what lasts beyond it."""
 
 import dataclasses
-import functools
-import warnings
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from . import grads, refusals
+from . import grads, internals, refusals
+from .advice import Advice
 from .combined_loss import combined_loss, run_passes
 from .descent.holding import Held
-from .descent.priority import Priority, read_priority, warn_of_unknown
+from .descent.priority import Priority, read_priority
 from .descent.report import Report
 from .descent.weights import remember_losses
 from .distributed import Ranks
-from .graph.tasks import Losses, read_losses
+from .graph.tasks import Losses, Tasks, read_losses
+from .graph.walk import Graph
 from .host import Readback
 from .options import Options, Tensors, read_tensors
 from .passes.backward import Backward
 from .passes.base import MeasuringPasses
+from .passes.batch import Batch
 from .passes.buffers import JacobianBuffers
 from .passes.exact import ExactPasses, StoredPasses
 from .passes.features import FeaturePasses
@@ -26,9 +28,18 @@ from .passes.gradients import Gradients, add_all
 from .passes.held import HeldPasses
 from .passes.jacobian import Jacobian
 from .passes.loss_log import held_entry, measured_entry, step_losses
-from .planning import plan_holding, plan_measuring, read_batch, weights_to_hold
+from .planning import (
+    holding_needs_features,
+    plan_holding,
+    plan_measuring,
+    read_batch,
+    weights_to_hold,
+)
 from .state import OpenStep, State
 from .step import Step, take_step
+
+# On this many measuring passes at the start, the backward functions are tested.
+CHECKED_STEPS = 2
 
 
 class Engine:
@@ -36,9 +47,8 @@ class Engine:
         self.options, self._state = options, state or State()
         self._buffers = JacobianBuffers()
         self._closed: tuple[OpenStep, Options, Readback | None] | None = None
-        self._named: set[str] = set()
-        """The tasks that have been seen, or that a warning has called unknown."""
-        self._said_separate = False
+        self._advice = Advice()
+        self._checks_left = CHECKED_STEPS
 
     @property
     def state(self) -> State:
@@ -79,27 +89,28 @@ class Engine:
         held = weights_to_hold(options, state, points)
         new_task = held is not None and state.memory.lacks_any(tasks.differentiable())
         holds = held is not None and not (new_task and ranks.size == 1)
-        batch = read_batch(
-            options, params, ranks, tasks, [] if holds and not ranks.shards else points
-        )
-        if not batch.graph.roots and ranks.size == 1:
-            warnings.warn("Every loss is a constant: this batch has no gradient.", stacklevel=4)
+        if holds and not holding_needs_features(state):
+            batch = read_batch(options, state, params, ranks, tasks, [])
+        else:
+            batch = read_batch(options, state, params, ranks, tasks, points)
+        self._advice.on_batch(batch)
 
         if held and holds:
             holding = plan_holding(state, batch, held)
             joint = accumulate or (options.joint and not points and not options.sketch)
             # The ranks find out only in the backward pass whether they all have the new task.
-            instead = (
-                plan_measuring(options, state, batch, self._buffers, False) if new_task else None
-            )
-            return combined_loss(
-                holding, functools.partial(self._hold, holding, held, joint, instead)
-            )
+            instead = self._plan_measuring(batch) if new_task else None
+            return combined_loss(holding, partial(self._hold, holding, held, joint, instead))
         stores = accumulate and not options.joint  # joint micro-batches need no flag
-        passes = plan_measuring(options, state, batch, self._buffers, stores)
-        return combined_loss(
-            passes, functools.partial(self._store if stores else self._measure, passes)
-        )
+        passes = self._plan_measuring(batch, stores)
+        run = partial(self._store if stores else self._measure, passes)
+        return combined_loss(passes, run, check=self._checks_left > 0)
+
+    def _plan_measuring(self, batch: Batch, stores: bool = False) -> MeasuringPasses:
+        passes = plan_measuring(self.options, self.state, batch, self._buffers, stores)
+        several = passes.split if isinstance(passes, FeaturePasses) else batch.graph
+        self._advice.on_measuring(batch, several.reached_by_several)
+        return passes
 
     # Within it.
 
@@ -114,9 +125,7 @@ class Engine:
         params, age = passes.batch.params.tensors, self.state.memory.schedule.age
         entry = held_entry(backward, list(held.tasks), new_task=instead is not None)
         if instead is not None and entry.ranks_with_new_task == 1:
-            return run_passes(
-                instead, functools.partial(self._measure, instead), backward.scale, True
-            )
+            return run_passes(instead, partial(self._measure, instead), backward.scale, True)
         step = self._open_step(params, may_wait=params[0].is_cpu)
         self._buffers.release()
         gradients = passes.run(backward)
@@ -130,32 +139,50 @@ class Engine:
         step = self.state.open_step
         step.jacobian = passes.measure(backward, self._take_jacobian())
         step.measured, step.joint = None, True
+        self._checks_left -= 1
         return Gradients(outside=step.jacobian.outside)
 
     def _measure(self, passes: MeasuringPasses, backward: Backward) -> Gradients:
         step = self._open_step(passes.batch.params.tensors, may_wait=True)
+        self._checks_left -= 1
         if not isinstance(passes, ExactPasses):
             if self.options.joint and step.measured:
-                self._say_separate()
-            return self._solve(passes, backward, Jacobian()).gradients
+                self._advice.on_separate_micro_batches()
+            return self._measure_alone(passes, backward)
         if step.jacobian:
-            refusals.check_all_stored(passes.stored, step.jacobian)
+            refusals.check_all_stored(passes.inputs(), passes.batch.params.tensors, step.jacobian)
         # Joint micro-batches: solve for the total so far, and add only the change to `.grad`.
         in_grad: dict[int, Tensor] = {}
         if step.jacobian and step.measured:
             in_grad = step.jacobian.weighted_sums(step.measured.weighting)
             step.losses.pop()
         solved = self._solve(passes, backward, self._take_jacobian())
+        assert solved is not None
         if self.options.joint:
             step.jacobian, step.joint = solved.jacobian, True
         add_all(solved.gradients.parameters, {p: -gradient for p, gradient in in_grad.items()})
         return solved.gradients
 
+    def _measure_alone(self, passes: MeasuringPasses, backward: Backward) -> Gradients:
+        """For the modes that cannot join micro-batches."""
+        if solved := self._solve(passes, backward, Jacobian()):
+            return solved.gradients
+        assert isinstance(passes, FeaturePasses)
+        self._advice.on_unusable_features()
+        whole = dataclasses.replace(passes.batch, graph=Graph(passes.batch.tasks.vector))
+        exact = plan_measuring(self.options, self.state, whole, self._buffers, False)
+        run, check = partial(self._measure_alone, exact), self._checks_left >= 0
+        return run_passes(exact, run, backward.scale, True, check) | passes.idle_features()
+
     def _open_step(self, params: list[Tensor], may_wait: bool) -> OpenStep:
         """Starts a new one if `.grad` was cleared behind our back, as by `model.zero_grad()`."""
-        step = self.state.open_step
-        if step.losses and not step.stored and grads.are_cleared(params, may_wait):
-            self.discard_step()
+        step, now = self.state.open_step, internals.backward_id()
+        # Within one backward pass of the user's, nothing has reached `.grad` yet.
+        if step.losses and not step.stored and step.backward_id != now:
+            given = step.jacobian.columns if step.jacobian else ()
+            if grads.are_cleared(params, given, may_wait):
+                self.discard_step()
+        self._state.open_step.backward_id = now
         return self._state.open_step
 
     def _take_jacobian(self) -> Jacobian:
@@ -163,13 +190,17 @@ class Engine:
         jacobian, step.jacobian = step.jacobian or Jacobian(), None
         return jacobian
 
-    def _solve(self, passes: MeasuringPasses, backward: Backward, earlier: Jacobian) -> Step:
+    def _solve(self, passes: MeasuringPasses, backward: Backward, earlier: Jacobian) -> Step | None:
         state, options = self.state, self.options
         earlier.scales_average = options.joint or options.rule.uses_levels
-        solved = take_step(passes, backward, earlier, options.rule, state)
+        solved = take_step(passes, backward, earlier, options.rule, state.past)
+        if solved is None:
+            return None
         measurement, report = solved.measured.measurement, solved.measured.weights.report
         state.report = report
         state.previous_losses = remember_losses(options.rule, measurement, state.previous_losses)
+        if not report.non_finite:  # a NaN is in every element
+            state.overlapping = solved.measured.sharing.overlapping
         step = state.open_step
         step.measured = solved.measured
         if options.remembers:
@@ -177,44 +208,35 @@ class Engine:
         step.suspects.update(report.non_finite)
         # With features, a NaN may first appear in the trunk, after the tasks were compared.
         step.unchecked |= isinstance(passes, FeaturePasses)
-        self._check_priority(report.tasks)
+        self._advice.on_tasks([*state.memory.levels, *report.tasks], options.rule.priority)
         return solved
-
-    def _check_priority(self, tasks: tuple[str, ...]) -> None:
-        self._named.update(tasks, self._state.memory.levels)
-        if unknown := self.options.rule.priority.keys() - self._named:
-            self._named |= unknown
-            warn_of_unknown(unknown, dict.fromkeys([*self._state.memory.levels, *tasks]))
-
-    def _say_separate(self) -> None:
-        if not self._said_separate:
-            self._said_separate = True
-            warnings.warn(
-                "With sketch or features, each micro-batch of a measuring step gets weights of its "
-                "own, so that step is not exactly the large batch's. Leave those options out, or "
-                "pass micro_batches='separate' to accept it.",
-                stacklevel=1,
-            )
 
     # After it.
 
-    def store(self, params: list[Tensor], losses: Losses) -> None:
+    def store(self, params: list[Tensor], tasks: Tasks) -> None:
         """Adds the tasks' gradients to the stored ones, without touching `.grad`."""
-        tasks, ranks = read_losses(losses), Ranks(self.options.process_group, params)
-        batch = read_batch(self.options, params, ranks, tasks, [])
+        ranks = Ranks(self.options.process_group, params)
+        batch = read_batch(self.options, self.state, params, ranks, tasks, [])
         passes = plan_measuring(self.options, self.state, batch, self._buffers, accumulate=True)
         with torch.no_grad():
-            run_passes(passes, functools.partial(self._store, passes), tasks.vector.new_ones(()))
+            run_passes(
+                passes,
+                partial(self._store, passes),
+                tasks.vector.new_ones(()),
+                check=self._checks_left > 0,
+            )
 
     @torch.no_grad()
     def solve_stored(self, params: list[Tensor], mean: bool = False) -> Step:
         """With `mean`, the report is about the mean of the micro-batches, and not their sum."""
         ranks = Ranks(self.options.process_group, params)
-        batch = read_batch(self.options, params, ranks, read_losses([0.0]), [])
+        batch = read_batch(self.options, self.state, params, ranks, read_losses([0.0]), [])
         stored = dataclasses.replace(self._take_jacobian(), mean=mean)
-        return self._solve(
+        solved = self._solve(
             StoredPasses(batch, self._buffers), Backward(batch, torch.ones(())), stored
         )
+        assert solved is not None
+        return solved
 
     def flush(self, params: list[Tensor]) -> None:
         """Solves for any micro-batches that `accumulate=True` stored, and adds that to `.grad`."""
@@ -237,6 +259,7 @@ class Engine:
     def close_step(self, skipped: Tensor | None = None) -> None:
         """The wrapped optimizer has stepped, unless the flag `skipped` held it back."""
         step = self.state.open_step
+        self._advice.on_step(combined=step.backward_id is not None or step.is_measuring)
         step.jacobian = None
         if step.losses:
             self._closed = step, self.options, None if skipped is None else Readback(skipped)

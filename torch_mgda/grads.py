@@ -1,5 +1,7 @@
 """Reads and writes the parameters' `.grad`, outside any backward pass of ours."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -13,8 +15,13 @@ def _values(params: list[Tensor]) -> list[Tensor]:
     return [grad.coalesce().values() if grad.is_sparse else grad for grad in present]
 
 
-def are_cleared(params: list[Tensor], may_wait: bool) -> bool:
-    """Whether all are None or, if it may wait for the device to find out, zero."""
+def are_cleared(params: list[Tensor], given: Iterable[int], may_wait: bool) -> bool:
+    """Whether all are None or, if it may wait for the device to find out, zero.
+
+    `given` are the positions that are known to have had a gradient.
+    """
+    if any(params[p].grad is None and params[p].requires_grad for p in given):
+        return True
     values = _values(params)
     return not values or (may_wait and not any(grad.any() for grad in values))
 

@@ -1,11 +1,13 @@
 """Every private PyTorch interface that the package uses. tests/test_internals.py pins each one."""
 
 import contextlib
+import copy
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NoReturn, TypeVar, cast
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor
 from torch.autograd.graph import Node
 
@@ -16,13 +18,54 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 STACK = "StackBackward0"
 JOINS = frozenset({STACK, "CatBackward0", "CopySlices"})
 COMPILED = "CompiledFunctionBackward"
-REENTRANT_CHECKPOINT = "CheckpointFunctionBackward"
 DDP_SINK = "_DDPSinkBackward"
 FSDP1_PARAMETER = "FlatParameter"
 
 
 def kind(node: Node) -> str:
     return type(node).__name__
+
+
+def is_python_function_type(node_type: type) -> bool:
+    return issubclass(node_type, torch.autograd.function.BackwardCFunction)
+
+
+def is_python_function(node: Node) -> bool:
+    return is_python_function_type(type(node))
+
+
+@functools.cache
+def _is_custom_type(node_type: type) -> bool:
+    if not is_python_function_type(node_type):
+        return node_type.__name__ == "CppFunction"
+    module = node_type._forward_cls.__module__  # type: ignore[attr-defined]
+    return not module.startswith("torch.") or module.startswith("torch._library")
+
+
+def is_custom(node: Node) -> bool:
+    """Whether its code is not PyTorch's own."""
+    node_type: Hashable = type(node)
+    return _is_custom_type(node_type) and not node.name().startswith("torch::autograd::Copy")
+
+
+def function_name(node: Node) -> str:
+    return node._forward_cls.__name__ if is_python_function(node) else node.name()  # type: ignore[attr-defined]
+
+
+def is_reentrant_checkpoint(node: Node) -> bool:
+    function = getattr(node, "_forward_cls", object)
+    return issubclass(function, torch.utils.checkpoint.CheckpointFunction)
+
+
+def has_16_bits(nodes: Iterable[Node], *dtypes: torch.dtype) -> bool:
+    """Whether any of them takes a gradient in half precision, or in these `dtypes`."""
+    dtypes = dtypes or (torch.float16, torch.bfloat16)
+    return any(meta.dtype in dtypes for node in nodes for meta in node._input_metadata)
+
+
+def versions(tensors: Iterable[Tensor]) -> list[int]:
+    """Numbers that grow when the tensors are changed in place."""
+    return [tensor._version for tensor in tensors]
 
 
 def outside_compilation(function: Function) -> Function:
@@ -35,6 +78,10 @@ def outside_compilation(function: Function) -> Function:
 
 def backward_keeps_graph() -> bool:
     return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
+def backward_id() -> int:
+    return torch._C._current_graph_task_id()
 
 
 def backward_will_run(node: Node) -> bool:
@@ -93,11 +140,54 @@ def donates_buffers(compiled: Node) -> bool:
     return bool(compiled._forward_cls.metadata.bw_donated_idxs)  # type: ignore[attr-defined]
 
 
-def hand_out_copies(compiled: Node) -> None:
-    """Lets such a backward overwrite copies. Raises if other hooks hold the saved tensors."""
-    for saved in _saved_tensors(compiled):
-        if saved.data is not None and saved.unpack_hook is not _copy:
-            saved.register_hooks(Tensor.detach, _copy)
+def hand_out_copies(node: Node) -> None:
+    """Lets a Python function's backward overwrite copies of what it saved, but for parameters."""
+    saved = [s for s in _saved_tensors(node) if s.unpack_hook is None and _is_plain(s.data)]
+    if saved and is_python_function(node) and not any(unpack_hooks(node)):
+        _ = node.saved_tensors  # type: ignore[attr-defined]  # hooks would switch off its check
+    for tensor in saved:
+        tensor.register_hooks(Tensor.detach, _copy)
+
+
+def _is_plain(data: object) -> bool:
+    return type(data) is Tensor and data.layout is torch.strided
+
+
+def unpack_hooks(node: Node) -> Iterator[Callable[..., Any]]:
+    """Other people's hooks that hand the node its saved tensors."""
+    if _saved_names(type(node)):
+        with contextlib.suppress(RuntimeError):  # freed already
+            for saved in _saved_tensors(node):
+                if (hook := saved.unpack_hook) is not None and hook is not _copy:
+                    yield hook
+
+
+def _closure_of(function: Callable[..., Any]) -> dict[str, Any]:
+    cells = getattr(function, "__closure__", None) or ()
+    found = {}
+    for name, cell in zip(function.__code__.co_freevars if cells else (), cells):
+        with contextlib.suppress(ValueError):  # a variable that was never set
+            found[name] = cell.cell_contents
+    return found
+
+
+def checkpoint_regions(unpack_hook: Callable[..., Any]) -> list[Any]:
+    """The checkpointed region behind this hook, if any, and those around it.
+
+    Each has the attribute `recompute_fn`.
+    """
+    region = _closure_of(unpack_hook).get("frame")
+    if not isinstance(region, torch.utils.checkpoint._CheckpointFrame):
+        return []
+    hooks = {getattr(saved, "unpack_hook", None) for saved in getattr(region, "saved_args", ())}
+    return [region, *(outer for hook in hooks if hook for outer in checkpoint_regions(hook))]
+
+
+def selective_cache_refiller(recompute: Callable[..., Any]) -> Callable[[], None]:
+    """Selective checkpointing uses up the results that it kept. The function puts them back."""
+    cache = getattr(_closure_of(recompute).get("recompute_context"), "storage", {})
+    full = {operator: copy.copy(results) for operator, results in cache.items()}
+    return lambda: cache.update({operator: copy.copy(kept) for operator, kept in full.items()})
 
 
 def donation_check_off() -> contextlib.AbstractContextManager[Any]:

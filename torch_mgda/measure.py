@@ -1,19 +1,30 @@
 """Pareto stationarity over many batches, at fixed parameters."""
 
 import contextlib
+import dataclasses
+import functools
+import math
 import random
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from . import internals
 from .descent.report import Report
+from .descent.weights import Measurement, Past, Rule, choose_weights
 from .distributed import Group, without_gradient_sync
 from .engine import Engine
-from .graph.tasks import Losses
+from .graph.tasks import Losses, Tasks, read_losses
+from .graph.walk import Graph
 from .options import Options, Tensors, read_tensors
+
+# In float16, each loss is scaled to give a gradient of about this length.
+TARGET_NORM = 2.0**6
+SCALE_JUMP = 2.0**10
+SCALE_TRIALS = 8
 
 
 def measure_stationarity(
@@ -32,7 +43,8 @@ def measure_stationarity(
 
     Args:
         model: the module whose parameters the gradients are taken for.
-        losses_of: runs the model on a batch, and returns its losses as `combine` takes them.
+        losses_of: runs the model on a batch, and returns its losses as `combine` takes them. In
+            float16, the first batch is run several times, to find each loss's safe scale.
         batches: a list or a DataLoader.
         shared_params: as in `MGDAOptimizer`.
         process_group: as in `MGDAOptimizer`.
@@ -44,16 +56,67 @@ def measure_stationarity(
         >>> measure_stationarity(model, losses_of, torch.ones(3, 1)).stationarity
         0.0
     """
-    params: list[torch.Tensor] = list(model.parameters())
+    params: list[Tensor] = list(model.parameters())
     shared = read_tensors("shared_params", shared_params)
-    engine, empty = Engine(Options(shared_params=shared, process_group=process_group)), True
+    engine = Engine(Options(shared_params=shared, process_group=process_group))
+
+    def measure_one(batch: Any, scales: Mapping[str, float]) -> Measurement:
+        engine.store(params, _scaled(read_losses(losses_of(batch)), scales))
+        return engine.solve_stored(params, mean=True).measured.measurement
+
+    scales: dict[str, float] | None = None
     with torch.inference_mode(False), torch.enable_grad(), _undisturbed(model):
         for batch in batches:
-            engine.store(params, losses_of(batch))
-            empty = False
-        if empty:
+            tasks = read_losses(losses_of(batch))
+            if scales is None and _may_underflow(tasks):
+                del tasks
+                scales = _safe_scales(functools.partial(measure_one, batch))
+                tasks = read_losses(losses_of(batch))
+            scales = scales or {}
+            engine.store(params, _scaled(tasks, scales))
+        if scales is None:
             raise ValueError("batches is empty. Pass a list or a DataLoader, not a spent iterator.")
-        return engine.solve_stored(params, mean=True).measured.weights.report
+        found = engine.solve_stored(params, mean=True).measured.measurement
+    factors = found.gram.new_tensor([scales.get(task, 1.0) for task in found.tasks])
+    gram, losses = found.gram / factors.outer(factors), found.losses / factors
+    found = dataclasses.replace(found, gram=gram, losses=losses)
+    return choose_weights(Rule(), found, Past({}, {}, {})).report
+
+
+def _may_underflow(tasks: Tasks) -> bool:
+    graph = Graph(tasks.vector)
+    return internals.COMPILED in graph.kinds or internals.has_16_bits(graph.nodes, torch.float16)
+
+
+def _scaled(tasks: Tasks, scales: Mapping[str, float]) -> Tasks:
+    if not scales:
+        return tasks
+    losses = tasks.scalars or tasks.vector.unbind()
+    wide = (loss.to(torch.promote_types(loss.dtype, torch.float32)) for loss in losses)
+    scaled = [loss * scales.get(name, 1.0) for name, loss in zip(tasks.names, wide)]
+    return dataclasses.replace(tasks, vector=torch.stack(scaled))
+
+
+def _safe_scales(measure: Callable[[Mapping[str, float]], Measurement]) -> dict[str, float]:
+    """For each loss, a power of two under which its gradient neither underflows nor overflows."""
+    trying: dict[str, float] = {}
+    overflowed: dict[str, float] = {}
+    safe: dict[str, float] = {}
+    for _ in range(SCALE_TRIALS):
+        found, wanted = measure(trying), {}
+        norms = (found.gram.diagonal() + found.head_norms**2).sqrt().tolist()
+        for task, norm in zip(found.tasks, norms):
+            scale = trying.get(task, 1.0)
+            if math.isfinite(norm):
+                safe[task] = scale
+                step = 2.0 ** round(math.log2(TARGET_NORM / norm)) if norm else SCALE_JUMP**2
+            else:
+                overflowed[task], step = scale, 1.0
+            wanted[task] = min(scale * step, overflowed.get(task, 2.0**70) / 64)
+        if wanted == trying:
+            break
+        trying = wanted
+    return safe
 
 
 @contextlib.contextmanager

@@ -1,13 +1,10 @@
 """`MGDAOptimizer`: the `torch.optim` protocol, and `combine`."""
 
 import copy
-import inspect
 import types
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -23,6 +20,8 @@ from .engine import Engine
 from .graph.parameters import Parameters
 from .graph.tasks import Losses
 from .options import Options, Tensors, read_tensors
+from .stepping import Closure, Stepper
+from .wrapped import OptimizerList, as_one
 
 STATE_KEY = "mgda"
 AUTO: dict[str, Any] = {
@@ -50,8 +49,8 @@ class MGDAOptimizer(Optimizer):
     summed the losses. The rest is the usual `torch.optim` interface.
 
     Args:
-        optimizer: any `torch.optim` optimizer whose `step` needs no closure. It stays available as
-            the attribute `optimizer`.
+        optimizer: any `torch.optim` optimizer but LBFGS, or a list of them that hold different
+            parameters. It stays available as the attribute `optimizer`.
         method: how the direction is found: "min_norm" (the shortest weighted average of the
             gradients), "mgda2", "mgda3", "sum" (the plain sum, with the report), or a callable
             from the matrix of the gradients' inner products to weights.
@@ -97,7 +96,7 @@ class MGDAOptimizer(Optimizer):
 
     def __init__(
         self,
-        optimizer: Optimizer,
+        optimizer: Optimizer | Sequence[Optimizer],
         *,
         method: Method = "min_norm",
         normalize: Normalize = "l2",
@@ -113,7 +112,7 @@ class MGDAOptimizer(Optimizer):
         micro_batches: str = "separate",
         priority: Priority | None = None,
     ) -> None:
-        _check_wrapped(optimizer)
+        optimizer = as_one(optimizer)
         options = Options(
             Rule(
                 method, Normalizer(normalize, delta), rescale, tol, heads, read_priority(priority)
@@ -125,12 +124,22 @@ class MGDAOptimizer(Optimizer):
             every,
             micro_batches,
         )
-        # `Optimizer.__init__` would make parameter groups anew; this sets up only the hooks.
-        super().__setstate__({"optimizer": optimizer, "_engine": Engine(options)})
+        self._set_up(optimizer, Engine(options))
         Parameters(self._params(), options.shared_params)  # raises now, not at the first step
 
+    def _set_up(self, optimizer: Optimizer, engine: Engine) -> None:
+        # `Optimizer.__init__` would make parameter groups anew; this sets up only the hooks.
+        super().__setstate__({"optimizer": optimizer, "_engine": engine})
+        self._reset_group_entry()
+
+    def _reset_group_entry(self) -> None:
+        """Flattened distributed checkpoints load only the keys that the live groups have."""
+        self.param_groups[0].pop(STATE_KEY, None)
+        if stored_state.worth_a_group_entry(self._engine.options):
+            self.param_groups[0][STATE_KEY] = b""
+
     @classmethod
-    def auto(cls, optimizer: Optimizer, **options: Any) -> "MGDAOptimizer":
+    def auto(cls, optimizer: Optimizer | Sequence[Optimizer], **options: Any) -> "MGDAOptimizer":
         """The recommended setting: it ignores each loss's scale, and costs about one backward pass.
 
         It is short for `normalize="relative", rescale="relative", heads="curvature",
@@ -154,8 +163,8 @@ class MGDAOptimizer(Optimizer):
         Args:
             losses: a dict, whose keys name the tasks, a sequence of scalars, or a 1-D tensor.
                 Unnamed tasks are called "0", "1" and so on.
-            features: the output of the shared layers, or several. The tasks are then compared
-                there, and those layers are run backwards only once.
+            features: the output of the shared layers, or a sequence or dict of several. The tasks
+                are then compared there, and those layers are run backwards only once.
             accumulate: store this micro-batch's gradients. The next call without the flag, or else
                 `step`, solves once for the total.
         """
@@ -186,48 +195,22 @@ class MGDAOptimizer(Optimizer):
         return self._engine.options.process_group
 
     @internals.fires_own_hooks
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Steps the wrapped optimizer, unless a task's gradient was NaN or infinite.
+    def step(self, closure: Closure | None = None, **options: Any) -> Any:
+        """Steps the wrapped optimizer, unless the gradient is NaN or infinite.
 
         Args:
-            closure: computes the losses and runs their backward pass. Its result is returned.
+            closure: computes the losses, and runs the backward pass of their `combine`.
+            **options: further keywords for the wrapped optimizer's `step`.
         """
         args: tuple[Any, ...] = (self,) if closure is None else (self, closure)
-        kwargs: dict[str, Any] = {}
         for hook in internals.optimizer_hooks(self, "step_pre"):
-            args, kwargs = hook(self, args, kwargs) or (args, kwargs)
-        loss = self._step(*args[1:], **kwargs)
-        for hook in internals.optimizer_hooks(self, "step_post"):
-            hook(self, args, kwargs)
-        return loss
-
-    def _step(self, closure: Callable[[], Any] | None = None) -> Any:
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        engine, params = self._engine, self._params()
-        engine.flush(params)
+            args, options = hook(self, args, options) or (args, options)
         flags = {name: vars(self)[name] for name in SCALER_ATTRIBUTES if name in vars(self)}
-        non_finite = None if flags else engine.non_finite(params)  # a scaler has looked already
-        if non_finite is not None and not non_finite.is_cpu and self._skips_by_flag():
-            flags = {"found_inf": non_finite}
-        elif non_finite is not None and non_finite:
-            culprits = f" for {engine.suspects()}" if engine.suspects() else ""
-            message = f"Skipping this step: the gradient is NaN or infinite{culprits}."
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-            engine.discard_step()
-            return loss
-        vars(self.optimizer).update(flags)
-        try:
-            self.optimizer.step()
-        finally:
-            for name in flags:
-                delattr(self.optimizer, name)
-        engine.close_step(flags.get("found_inf"))
+        stepper = Stepper(self.optimizer, self._engine, self._params(), flags)
+        loss = stepper.run(*args[1:], **options)
+        for hook in internals.optimizer_hooks(self, "step_post"):
+            hook(self, args, options)
         return loss
-
-    def _skips_by_flag(self) -> bool:
-        """A fused optimizer can skip a step on the device, which spares us a wait for the flag."""
-        return internals.reads_found_inf(self.optimizer) and not self._engine.suspects()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clears `.grad`, and any micro-batches that `accumulate=True` has stored.
@@ -251,9 +234,14 @@ class MGDAOptimizer(Optimizer):
         for hook in internals.optimizer_hooks(self, "state_dict_pre"):
             hook(self)
         ours = stored_state.to_checkpoint(self._engine)
-        return self._through_hooks(
-            "state_dict_post", self.optimizer.state_dict() | {STATE_KEY: ours}
-        )
+        state = self.optimizer.state_dict() | {STATE_KEY: ours}
+        if stored_state.worth_a_group_entry(self._engine.options):
+            first, *others = state["param_groups"]
+            state["param_groups"] = [
+                first | {STATE_KEY: stored_state.to_group_entry(ours)},
+                *others,
+            ]
+        return self._through_hooks("state_dict_post", state)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Loads this class's state, or the bare optimizer's.
@@ -262,9 +250,11 @@ class MGDAOptimizer(Optimizer):
             state_dict: from either one's `state_dict`. The options are not part of it.
         """
         state = dict(self._through_hooks("load_state_dict_pre", dict(state_dict)))
-        ours = state.pop(STATE_KEY, {"version": 1})
+        entry = state["param_groups"][0].get(STATE_KEY)
+        ours = state.pop(STATE_KEY, None) or stored_state.from_group_entry(entry)
         restored = stored_state.read_checkpoint(ours)  # may refuse, so it comes first
         self.optimizer.load_state_dict(state)
+        self._reset_group_entry()
         stored_state.restore(self._engine, ours, restored)
         for hook in internals.optimizer_hooks(self, "load_state_dict_post"):
             hook(self)
@@ -285,12 +275,13 @@ class MGDAOptimizer(Optimizer):
         return getattr(self.optimizer, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer, STATE_KEY: stored_state.to_pickle(self._engine)}
+        listed = isinstance(self.optimizer, OptimizerList)  # a class that pickles must not name
+        wrapped = self.optimizer.optimizers if listed else self.optimizer
+        return {"optimizer": wrapped, STATE_KEY: stored_state.to_pickle(self._engine)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         ours = state.get(STATE_KEY) or legacy.upgrade_pickle(state["_combiner"])
-        engine = stored_state.from_pickle(ours)
-        super().__setstate__({"optimizer": state["optimizer"], "_engine": engine})
+        self._set_up(as_one(state["optimizer"]), stored_state.from_pickle(ours))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "MGDAOptimizer":
         memo[id(self.process_group)] = self.process_group  # it cannot be copied, but can be shared
@@ -300,18 +291,3 @@ class MGDAOptimizer(Optimizer):
 
     def __repr__(self) -> str:
         return f"MGDAOptimizer({self.optimizer!r})"
-
-
-def _check_wrapped(optimizer: Optimizer) -> None:
-    if not isinstance(optimizer, Optimizer) or isinstance(optimizer, MGDAOptimizer):
-        raise TypeError(
-            f"MGDAOptimizer wraps a plain torch.optim optimizer, not a {type(optimizer).__name__}: "
-            "MGDAOptimizer(torch.optim.Adam(model.parameters()))."
-        )
-    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
-    if closure is not None and closure.default is closure.empty:
-        raise TypeError(
-            f"{type(optimizer).__name__} evaluates the loss anew within a step, for a line search "
-            "or for curvature, but MGDA's direction is not the gradient of any one loss. Use a "
-            "first-order optimizer such as Adam, or torch_mgda.pareto.minimize."
-        )

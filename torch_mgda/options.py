@@ -1,7 +1,8 @@
 """The checked options of an `MGDAOptimizer`, whose docstring explains them."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 from torch import Tensor
 
@@ -9,18 +10,26 @@ from .descent.schedule import Every, check_every
 from .descent.weights import Rule
 from .distributed import Group, check_group
 
-Tensors = Tensor | Iterable[Tensor]
+Tensors = Tensor | Iterable[Tensor] | Mapping[Any, Tensor]
 MICRO_BATCHES = ("separate", "joint")
+
+
+def _flattened(tensors: Any) -> Iterator[Any]:
+    if isinstance(tensors, Tensor | str) or not isinstance(tensors, Iterable):
+        yield tensors
+    else:
+        for item in tensors.values() if isinstance(tensors, Mapping) else tensors:
+            yield from _flattened(item)
 
 
 def read_tensors(name: str, tensors: Tensors | None) -> list[Tensor]:
     if tensors is None:
         return []
-    if isinstance(tensors, Tensor):
-        return [tensors]
-    items = list(tensors) if isinstance(tensors, Iterable) else []
+    items = list(_flattened(tensors))
     if not items or not all(isinstance(item, Tensor) for item in items):
-        raise ValueError(f"{name} must be a tensor or a non-empty sequence of tensors, or None.")
+        raise ValueError(
+            f"{name} must be a tensor or a non-empty sequence or dict of them, or None."
+        )
     return items
 
 

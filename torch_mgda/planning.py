@@ -29,11 +29,16 @@ from .state import State
 
 
 def read_batch(
-    options: Options, params: list[Tensor], ranks: Ranks, tasks: Tasks, features: list[Tensor]
+    options: Options,
+    state: State,
+    params: list[Tensor],
+    ranks: Ranks,
+    tasks: Tasks,
+    features: list[Tensor],
 ) -> Batch:
     refusals.check_features_are_computed(features)
     graph = Graph(tasks.vector, features)
-    batch = Batch(tasks, graph, Parameters(params, options.shared_params), ranks)
+    batch = Batch(tasks, graph, Parameters(params, options.shared_params), ranks, state.overlapping)
     refusals.check_batch(batch, options)
     return batch
 
@@ -55,22 +60,30 @@ def plan_measuring(
 
 def plan_holding(state: State, batch: Batch, held: Held) -> HeldPasses:
     assert state.sharing is not None  # it is set along with the held weights
-    shared = Group(state.sharing.shared, held.weights(sizes_of(state.memory.levels)))
-    weighting = Weighting((shared,), held.head_weights())
+    sizes = sizes_of(state.memory.levels)
+    groups = [Group(state.sharing.shared, held.weights(sizes))]
+    groups += [
+        Group(positions, held.following(weights, sizes)) for positions, weights in held.parts
+    ]
+    weighting = Weighting(tuple(groups), held.head_weights())
     if not batch.ranks.shards:
-        return HeldPasses(batch, weighting, state.sharing)
+        return HeldPasses(batch, weighting, state.sharing, held.latest_weights)
     refusals.check_holds_every_shard(batch)
     if batch.graph.features:
         split = split_at_features(batch.graph)
         refusals.check_split(batch, split)
         return ShardedHeldFeaturePasses(ShardedFeaturePasses(batch, split), weighting)
-    return ShardedHeldPasses(batch, weighting, state.sharing)
+    return ShardedHeldPasses(batch, weighting, state.sharing, held.latest_weights)
 
 
 def weights_to_hold(options: Options, state: State, features: list[Tensor]) -> Held | None:
     """None if it is time to measure."""
     if state.open_step.is_measuring or state.sharing is None:
         return None
-    if state.sharing.owners.keys() == {WHOLE_TRUNK} and not features:
+    if holding_needs_features(state) and not features:
         return None
     return state.memory.usable(options.rule, options.every)
+
+
+def holding_needs_features(state: State) -> bool:
+    return state.sharing is not None and state.sharing.owners.keys() == {WHOLE_TRUNK}

@@ -18,7 +18,9 @@ def check_batch(batch: Batch, options: Options) -> None:
 
 
 def _check_checkpointing(batch: Batch) -> None:
-    if any(internals.kind(node) == internals.REENTRANT_CHECKPOINT for node in batch.graph.nodes):
+    if batch.graph.has_custom_functions and any(
+        map(internals.is_reentrant_checkpoint, batch.graph.nodes)
+    ):
         refuse_hidden_backward()
 
 
@@ -69,8 +71,11 @@ def check_accumulation(features: list[Tensor], options: Options) -> None:
         )
 
 
-def check_all_stored(planned_for: frozenset[int], stored: Jacobian) -> None:
-    if not planned_for >= stored.columns.keys():
+def check_all_stored(inputs: list[Tensor], params: list[Tensor], stored: Jacobian) -> None:
+    """`inputs` are the tensors that the closing `combine` can give a gradient to."""
+    if not set(map(id, inputs)).issuperset(
+        id(params[p]) for p in stored.columns if params[p].requires_grad
+    ):
         raise RuntimeError(
             "A micro-batch was stored after the closing combine() was called. Call backward() "
             "on each micro-batch before the next combine()."
@@ -109,7 +114,7 @@ def check_split(batch: Batch, split: Split) -> None:
                 "parameters with other tasks. Pass the very tensors that the heads read, add "
                 "this loss outside combine, or leave features out."
             )
-    if batch.ranks.shards and not _is_simple(batch, split):
+    if batch.ranks.shards and split.comparable and not _is_simple(batch, split):
         raise NotImplementedError(
             "Under FSDP2, features must split the model into a trunk that all tasks share and "
             "separate heads, without shared_params. Otherwise leave features out."
@@ -121,5 +126,5 @@ def _is_simple(batch: Batch, split: Split) -> bool:
     return (
         (len(graph.roots) == 1 or not split.trunk & ~split.reached_by_several)
         and all(isinstance(leaf, nn.Parameter) for leaf in graph.tensors(split.trunk))
-        and not (graph.reached_by_several & split.heads or split.nested or batch.params.chosen)
+        and not (graph.reached_by_several & split.heads or batch.params.chosen)
     )

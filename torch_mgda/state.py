@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .descent.memory import Memory
 from .descent.report import Report
 from .descent.weights import Measurement, Past, Weights
-from .graph.parameters import Sharing
+from .graph.parameters import Positions, Sharing
 from .options import Options
 from .passes.jacobian import Jacobian
 from .passes.loss_log import LossEntry, step_losses
@@ -32,6 +32,8 @@ class OpenStep:
     measured: Measured | None = None
     """The latest measurement. If there is a `jacobian` too, it is in `.grad` with these weights."""
     losses: list[LossEntry] = dataclasses.field(default_factory=list)
+    backward_id: int | None = None
+    """Of the user's latest backward pass."""
     joint: bool = False
     """Whether the micro-batches count as one batch."""
     suspects: set[str] = dataclasses.field(default_factory=set)
@@ -56,6 +58,8 @@ class State:
     memory: Memory = dataclasses.field(default_factory=Memory)
     sharing: Sharing | None = None
     """Who has which parameter, over all measurements so far."""
+    overlapping: Positions = frozenset()
+    """The parameters that are known to be truly shared, and need no further look."""
     report: Report | Callable[[], Report] | None = None
     """Between measurements it is made when asked for, as that waits for the device."""
     open_step: OpenStep = dataclasses.field(default_factory=OpenStep)
@@ -73,9 +77,15 @@ class State:
             new_task = any(entry.ranks_with_new_task for entry in step.losses)
             self.memory = self.memory.after_holding(losses, new_task)
             return
-        measurement, weights, sharing, _ = step.measured
+        measurement, weights, sharing, weighting = step.measured
         if not weights.report.non_finite:
             self.sharing = sharing.after(self.sharing)
             self.memory = self.memory.after_measuring(
-                losses, options.rule, options.every, measurement, weights, self.past
+                losses,
+                options.rule,
+                options.every,
+                measurement,
+                weights,
+                self.past,
+                weighting.groups[1:],
             )

@@ -5,6 +5,7 @@ Each version only adds keys to the one before, so a missing key takes its starti
 """
 
 import dataclasses
+import io
 from typing import Any
 
 import torch
@@ -42,6 +43,8 @@ def to_checkpoint(engine: Engine) -> dict[str, Any]:
         "held": memory.held and _plain_held(memory.held),
         "owners": sharing and list(map(list, sharing.owners.items())),
         "shared": sharing and sorted(sharing.shared),
+        "divided": sharing and sorted(sharing.divided),
+        "overlapping": sorted(state.overlapping),
     }
 
 
@@ -61,7 +64,9 @@ def read_checkpoint(stored: dict[str, Any]) -> State:
     state = State(dict(stored.get("previous_losses", {})), memory)
     state.priority_was_set = stored.get("priority") is not None
     if stored.get("owners") is not None:
-        state.sharing = Sharing((), dict(stored["owners"]), frozenset(stored["shared"]))
+        shared, divided = frozenset(stored["shared"]), frozenset(stored["divided"])
+        state.sharing = Sharing((), dict(stored["owners"]), shared, divided)
+    state.overlapping = frozenset(stored.get("overlapping", ()))
     return state
 
 
@@ -76,6 +81,26 @@ def restore(engine: Engine, stored: dict[str, Any], state: State) -> None:
     engine.state = state
 
 
+def worth_a_group_entry(options: Options) -> bool:
+    """Other runs get none, so that their older distributed checkpoints lack no key."""
+    rule = options.rule
+    stateful = rule.normalizer.name == "decrease" or hasattr(rule.method, "state_dict")
+    return stateful or options.remembers
+
+
+def to_group_entry(stored: dict[str, Any]) -> bytes:
+    """`torch.distributed.checkpoint` keeps only "state" and "param_groups", and loads only the keys
+    that a new optimizer has. So a parameter group carries a copy of our state, as one value.
+    """
+    file = io.BytesIO()
+    torch.save(stored, file)
+    return file.getvalue()
+
+
+def from_group_entry(entry: bytes | None) -> dict[str, Any]:
+    return torch.load(io.BytesIO(entry), "cpu", weights_only=True) if entry else {"version": 1}
+
+
 def _tensor(values: list[Any]) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
@@ -88,6 +113,7 @@ def _plain_held(held: Held) -> dict[str, Any]:
         "report": {k: v.tolist() if isinstance(v, Tensor) else v for k, v in report.items()},
         "average_gram": held.average_gram.tolist(),
         "priority": dict(held.priority),
+        "parts": [[sorted(positions), dict(weights)] for positions, weights in held.parts],
     }
 
 
@@ -95,10 +121,13 @@ def _read_held(stored: dict[str, Any]) -> Held:
     report = dict(stored["report"])
     for key in ("weights", "gram", "_scales", "losses"):
         report[key] = report[key] and _tensor(report[key])
-    for key in ("tasks", "non_finite"):
+    for key in ("tasks", "non_finite", "shared"):
         report[key] = tuple(report[key])
     tasks = {name: HeldTask(*task) for name, task in stored["tasks"].items()}
-    return Held(tasks, Report(**report), _tensor(stored["average_gram"]), dict(stored["priority"]))
+    parts = [(frozenset(positions), dict(weights)) for positions, weights in stored["parts"]]
+    return Held(
+        tasks, Report(**report), _tensor(stored["average_gram"]), dict(stored["priority"]), parts
+    )
 
 
 def to_pickle(engine: Engine) -> dict[str, Any]:

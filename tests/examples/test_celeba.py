@@ -92,6 +92,30 @@ def test_tables_as_people_save_them(tmp_path, text, saved):
     assert read_attributes(tmp_path / "table") == ([name.lower() for name in NAMES], LABELS)
 
 
+def rearranged(change):
+    rows = [line.split(",") for line in CSV.splitlines()]
+    return "\n".join(",".join(row) for row in change(rows))
+
+
+LAYOUTS = {
+    "image last": lambda rows: [row[1:] + row[:1] for row in rows],
+    "image in the middle": lambda rows: [[row[1], row[0], *row[2:]] for row in rows],
+    "units": lambda rows: [rows[0], ["file", "-1/1", "-1/1", "-1/1"], *rows[1:]],
+    "title and units": lambda rows: [["CelebA"], rows[0], ["", "flag", "flag", "flag"], *rows[1:]],
+    "remarks last": lambda rows: [
+        [*r, "blurred" if n % 2 else ""] if n else [*r, "note"] for n, r in enumerate(rows)
+    ],
+    "text first": lambda rows: [["web" if n else "source", *r] for n, r in enumerate(rows)],
+    "row numbers": lambda rows: [[str(n) if n else "", *r] for n, r in enumerate(rows)],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_tables_as_people_lay_them_out(tmp_path, layout):
+    (tmp_path / "table").write_text(rearranged(LAYOUTS[layout]))
+    assert read_attributes(tmp_path / "table") == ([name.lower() for name in NAMES], LABELS)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

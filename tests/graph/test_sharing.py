@@ -104,7 +104,8 @@ def test_channels_last_convolutions(options):
         memory_format=torch.channels_last
     )
     y = model(torch.randn(2, 3, 7, 7))
-    check(model, [y[:, 0].square().mean(), y[:, 1].sum()], options)
+    shared = list(model[0].parameters())  # the last layer has a channel for each task
+    check(model, [y[:, 0].square().mean(), y[:, 1].sum()], options, shared=shared)
     assert model[0].weight.grad.stride() == model[0].weight.stride()
 
 

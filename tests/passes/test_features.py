@@ -7,7 +7,6 @@ from tests.reference import (
     batches,
     check_gradients,
     close,
-    default_weights,
     expected_gradients,
     losses_of,
     mgda,
@@ -50,28 +49,54 @@ def test_several_features_and_a_shared_neck():
     check(model, losses, [u, v])
 
 
-def test_one_feature_feeds_another():
+@pytest.mark.parametrize("options", [{}, {"sketch": 2**20}, {"batched": True}])
+@pytest.mark.parametrize(
+    "layout", ["nested", "a batch each", "one joined batch", "a chain", "a stem of its own"]
+)
+def test_where_features_would_mislead_the_parameters_are_compared(layout, options):
+    model, (x, y), seen = Net(), batches(2), []
+    model.stem = nn.Linear(5, 5)
+    if layout == "nested":
+        early = model.trunk[:2](x)
+        features = [early, model.trunk[2:](early)]
+        losses = [features[1].square().sum(), features[1].sum() + early.std(), early.exp().sum()]
+    elif layout == "one joined batch":
+        features = [model.trunk(torch.cat([x, y]))]
+        losses = [model.heads.a(features[0][:8]).sum(), model.heads.b(features[0][8:]).std()]
+    else:
+        u, v = features = [model.trunk(model.stem(x) if "stem" in layout else x), model.trunk(y)]
+        losses = [model.heads.a(u).sum(), 50 * model.heads.b(v).std()]
+        losses += [(u - v).square().sum()] if layout == "a chain" else []
+    expected = expected_gradients(losses, model.parameters())
+    model.trunk[0].weight.register_hook(seen.append)
+    with pytest.warns(UserWarning, match="compared on the parameters instead"):
+        mgda(model, **options).combine(losses, features=features).backward()
+    check_gradients(expected)
+    assert len(seen) == 1
+
+
+def test_a_pyramid_as_a_dict():
     model, (x,) = Net(), batches(1)
     early = model.trunk[:2](x)
-    late = model.trunk[2:](early)
-
-    def losses(early, late):
-        return [late.square().sum(), late.sum() + early.std(), early.exp().sum()]
-
-    cut = [early.detach().requires_grad_(), late.detach().requires_grad_()]
-    rows = [torch.autograd.grad(loss, cut, materialize_grads=True) for loss in losses(*cut)]
-    weights = default_weights(torch.stack([torch.cat([g.flatten() for g in row]) for row in rows]))
-    params = list(model.trunk.parameters())
-    expected = expected_gradients(losses(early, late), params, weigh=lambda _: weights)
-    mgda(model).combine(losses(early, late), features=[early, late]).backward()
+    pyramid = {"p3": early[:, :6] * 1, "p4": model.trunk[2:](early)}
+    losses = heads(model, sum(pyramid.values()), x)
+    expected = expected_gradients(losses, model.parameters(), features=list(pyramid.values()))
+    mgda(model).combine(losses, features=pyramid).backward()
     check_gradients(expected)
 
 
-def test_a_stem_that_one_task_owns():
-    model, data = Net(), batches(2)
-    model.stem = nn.Linear(5, 5)
-    u, v = model.trunk(model.stem(data[0])), model.trunk(data[1])
-    check(model, [model.heads.a(u).sum(), 50 * model.heads.b(v).std()], [u, v])
+@pytest.mark.parametrize("every", [1, 2])
+def test_retain_grad_holds_what_went_into_the_trunk(every):
+    model = Net()
+    optimizer = mgda(model, every=every)
+    for x in batches(2):
+        features = model.trunk(x)
+        features.retain_grad()
+        optimizer.zero_grad()
+        optimizer.combine(heads(model, features, x), features=features).backward()
+        weight = model.trunk[0].weight
+        close(torch.autograd.grad(model.trunk(x), weight, features.grad)[0], weight.grad)
+        optimizer.step()
 
 
 def test_an_input_gets_the_plain_sum():

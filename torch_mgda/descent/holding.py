@@ -36,12 +36,23 @@ class Held:
     average_gram: Tensor
     """Over the measurements, in the units of the latest. One batch's matrix is mostly noise."""
     priority: dict[str, float]
+    parts: Sequence[tuple[frozenset[int], dict[str, float]]] = ()
+    """Parameters that got a solve of their own at the latest measurement, and its weights."""
 
     def weights(self, sizes: Mapping[str, float]) -> dict[str, float]:
         """For the shared parameters, now that the average losses are `sizes`."""
         return {
             name: task.weight / task.shrinkage(sizes.get(name)) for name, task in self.tasks.items()
         }
+
+    def following(
+        self, weights: Mapping[str, float], sizes: Mapping[str, float]
+    ) -> dict[str, float]:
+        """Weights of the latest measurement, brought up to date likewise."""
+        return {t: weight / self.tasks[t].shrinkage(sizes.get(t)) for t, weight in weights.items()}
+
+    def latest_weights(self) -> dict[str, float]:
+        return dict(zip(self.report.tasks, self.report.weights.tolist()))
 
     def head_weights(self) -> dict[str, float]:
         return {name: task.head_weight for name, task in self.tasks.items()}
@@ -94,7 +105,7 @@ def hold(
         chosen = choose_weights(rule, dataclasses.replace(measurement, gram=gram), past)
 
     has_gradient = (measurement.gram.diagonal() + measurement.head_norms > 0).tolist()
-    found = zip(chosen.report.weights.tolist(), chosen.heads.tolist(), has_gradient)
+    found = zip(chosen.report.weights.tolist(), chosen.head_weights.tolist(), has_gradient)
     for (name, loss), (weight, head_weight, active) in zip(measurement.named_losses.items(), found):
         if active or name not in tasks or tasks[name].idle:
             tasks[name] = HeldTask(

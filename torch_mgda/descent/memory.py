@@ -1,7 +1,7 @@
 """What the optimizer remembers of the tasks. It advances with each step really taken."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from .holding import Held, hold, lowers_every_loss
 from .levels import Levels, sizes_of, update_levels
@@ -44,6 +44,7 @@ class Memory:
         measurement: Measurement,
         weights: Weights,
         past: Past,
+        parts: Sequence[tuple[frozenset[int], dict[str, float]]],
     ) -> "Memory":
         levels = update_levels(self.levels, losses)
         if every == 1:
@@ -53,4 +54,4 @@ class Memory:
         schedule = self.schedule.after_measuring(good, len(measurement.tasks))
         averaged = every == "auto" and schedule.interval > 1
         held = hold(held, rule, measurement, weights, past, sizes, averaged)
-        return Memory(levels, weights.curvatures, held, schedule)
+        return Memory(levels, weights.curvatures, dataclasses.replace(held, parts=parts), schedule)

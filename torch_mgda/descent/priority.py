@@ -2,8 +2,7 @@
 
 import math
 import numbers
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
@@ -25,12 +24,3 @@ def read_priority(priority: Priority | None) -> dict[str, float]:
                 "To stop training a task, leave it out of the losses."
             )
     return {str(task): float(value) for task, value in priority.items()}
-
-
-def warn_of_unknown(names: Collection[str], seen: Collection[str]) -> None:
-    """Not an error, as a task may first appear in a later batch."""
-    warnings.warn(
-        f"priority names {sorted(names)}, but the tasks seen so far are {list(seen)}. Correct the "
-        "spelling, or ignore this if such a task comes later.",
-        stacklevel=2,
-    )

@@ -39,7 +39,10 @@ class Report:
     non_finite: tuple[str, ...] = ()
     """The tasks with a NaN or infinite gradient. If there are any, the weights are NaN."""
     losses: Tensor = dataclasses.field(default_factory=lambda: torch.zeros(0))
-    """Each task's loss in this step, over its micro-batches and ranks."""
+    """Each task's loss in this step, over its micro-batches and ranks. A NaN counts as zero."""
+    shared: tuple[int, ...] = ()
+    """The parameters that were taken as shared, by their position in the optimizer's groups. For
+    an optimizer of `model.parameters()`, that is their position in `model.named_parameters()`."""
     age: int = 0
     """The steps since the gradients were measured. Above 0, only `weights` and `losses` are of this
     step: all else describes the gradients of that measurement."""

@@ -66,7 +66,8 @@ class Measurement:
     """How much of `gram` may be rounding; see `kernels.noise`."""
     head_norms: Tensor
     """The length of each task's gradient on the other parameters."""
-    anything_shared: bool
+    shared: tuple[int, ...]
+    """The positions of the shared parameters."""
     approximate: bool
 
     @property
@@ -85,24 +86,38 @@ class Past(NamedTuple):
 class Weights(NamedTuple):
     report: Report
     """It has the weights for the shared parameters."""
-    heads: Tensor
+    head_weights: Tensor
     """Those for all other parameters."""
     curvatures: Mapping[str, float]
     """Those of `Past`, brought up to date."""
+
+    @property
+    def shared(self) -> dict[str, float]:
+        return dict(zip(self.report.tasks, self.report.weights.tolist()))
+
+    @property
+    def heads(self) -> dict[str, float]:
+        return dict(zip(self.report.tasks, self.head_weights.tolist()))
 
 
 def choose_weights(rule: Rule, measurement: Measurement, past: Past) -> Weights:
     tasks, gram, losses = measurement.tasks, measurement.gram, measurement.losses
     ones, norms = torch.ones_like(losses), gram.diagonal().sqrt()
     report = Report(
-        tasks, ones, gram, measurement.noise, approximate=measurement.approximate, losses=losses
+        tasks,
+        ones,
+        gram,
+        measurement.noise,
+        approximate=measurement.approximate,
+        losses=losses,
+        shared=measurement.shared,
     )
     if bad := _non_finite(rule, measurement):
         report = dataclasses.replace(report, weights=math.nan * ones, non_finite=bad)
         return Weights(report, ones, past.curvatures)
     priority = losses.new_tensor([rule.priority.get(task, 1) for task in tasks])
     if rule.method == "sum":
-        weights = priority if measurement.anything_shared else (norms > 0).double()
+        weights = priority if measurement.shared else (norms > 0).double()
         return Weights(dataclasses.replace(report, weights=weights), ones, past.curvatures)
 
     sizes, steepness, heads, curvatures = ones, 1.0, ones, past.curvatures
@@ -111,7 +126,7 @@ def choose_weights(rule: Rule, measurement: Measurement, past: Past) -> Weights:
     if rule.heads == "curvature":
         pairs = zip(map(curvatures.get, tasks), sizes.tolist())
         heads = losses.new_tensor([head_weight(*pair) for pair in pairs])
-    if not measurement.anything_shared:
+    if not measurement.shared:
         return Weights(dataclasses.replace(report, weights=heads * (norms > 0)), heads, curvatures)
 
     if rule.normalizer.name in NEED_POSITIVE_LOSSES:  # a loss of zero counts as solved
@@ -132,20 +147,26 @@ def choose_weights(rule: Rule, measurement: Measurement, past: Past) -> Weights:
     return Weights(report, heads, curvatures)
 
 
+def weights_for_part(rule: Rule, past: Past, measurement: Measurement) -> dict[str, float]:
+    """For a further solve within one step. A user's method may count its calls, so is not asked."""
+    own = dataclasses.replace(rule, method="min_norm") if callable(rule.method) else rule
+    return choose_weights(own, measurement, past).shared
+
+
 def remember_losses(
     rule: Rule, measurement: Measurement, previous_losses: dict[str, float]
 ) -> dict[str, float]:
     """The losses with which `normalize="decrease"` will compare the next step's."""
-    solved = rule.method != "sum" and measurement.anything_shared
+    solved = rule.method != "sum" and bool(measurement.shared)
     if rule.normalizer.name != "decrease" or not solved or _non_finite(rule, measurement):
         return previous_losses
-    return previous_losses | measurement.named_losses
+    return previous_losses | {t: x for t, x in measurement.named_losses.items() if math.isfinite(x)}
 
 
 def _non_finite(rule: Rule, measurement: Measurement) -> tuple[str, ...]:
     finite = (measurement.gram.diagonal() + measurement.head_norms).isfinite()
     if rule.normalizer.needs_losses:
-        finite &= measurement.losses.isfinite()
+        finite &= measurement.losses.isfinite() | (measurement.gram.diagonal() == 0)
     return tuple(task for task, ok in zip(measurement.tasks, finite.tolist()) if not ok)
 
 

@@ -2,8 +2,8 @@
 
 import contextlib
 import hashlib
-from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from collections.abc import Collection, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import torch
 import torch.distributed as dist
@@ -27,6 +27,28 @@ def without_gradient_sync(model: nn.Module) -> contextlib.AbstractContextManager
     return model.no_sync() if is_ddp else contextlib.nullcontext()  # type: ignore[operator]
 
 
+class View(NamedTuple):
+    """What a rank has seen in its backward passes. `Sharing` explains the fields."""
+
+    tasks: tuple[str, ...]
+    named: bool
+    owners: Owners
+    overlapping: Collection[int]
+    partial: bool
+    needs_whole_gradients: bool
+
+
+def _joint_order(lists: Sequence[tuple[tuple[str, ...], bool]]) -> tuple[str, ...]:
+    """From each rank's tasks, and whether the user named them."""
+    counts = [len(tasks) for tasks, _ in lists]
+    if not all(named for _, named in lists) and len(set(counts)) > 1:
+        raise ValueError(
+            f"The ranks passed {counts} losses, so positions do not tell which is which. Pass a "
+            "dict, or 0.0 for a task that a batch lacks."
+        )
+    return tuple(dict.fromkeys(task for tasks, _ in lists for task in tasks))
+
+
 class Ranks:
     """The processes that train these parameters together. A lone process is a group of one."""
 
@@ -38,19 +60,25 @@ class Ranks:
         self.shards = count_shards(params, self.size)
         """Under FSDP2, the pieces that each parameter is cut into; otherwise 0."""
 
-    def agree(self, tasks: list[str], named: bool, owners: Owners) -> tuple[list[str], Owners]:
-        """The tasks and the parameters' owners over all ranks, in one order."""
-        views = self._differing((tasks, named, dict(sorted(owners.items()))))
-        if views is None:
-            return tasks, owners
-        all_tasks, all_named, all_owners = zip(*views)
-        if not all(all_named) and len(set(map(len, all_tasks))) > 1:
-            raise ValueError(
-                f"The ranks passed {[len(names) for names in all_tasks]} losses, so positions "
-                "do not tell which is which. Pass a dict, or 0.0 for a task that a batch lacks."
+    def agree(self, view: View) -> View:
+        """What all ranks have seen, with the tasks in one order."""
+        if self.size == 1:
+            return view
+        views = self._differing(
+            view._replace(
+                owners=dict(sorted(view.owners.items())), overlapping=sorted(view.overlapping)
             )
-        names = dict.fromkeys(name for names in all_tasks for name in names)
-        return list(names), merge_owners(*all_owners)
+        )
+        if views is None:
+            return view
+        return View(
+            _joint_order([(v.tasks, v.named) for v in views]),
+            view.named,
+            merge_owners(*(v.owners for v in views)),
+            {position for v in views for position in v.overlapping},
+            any(v.partial or v.owners != view.owners for v in views),
+            any(v.needs_whole_gradients for v in views),
+        )
 
     def _differing(self, view: object) -> list[Any] | None:
         """Each rank's view, or None if they are all the same. To find that out costs 16 bytes."""
@@ -66,11 +94,15 @@ class Ranks:
         return views
 
     def mean(self, tensor: Tensor) -> Tensor:
-        if self.size == 1:
-            return tensor
-        total = tensor.to(self.device, memory_format=torch.contiguous_format, copy=True)
-        dist.all_reduce(total, group=self.group)
-        return total.to(tensor.device) / self.size
+        return tensor if self.size == 1 else self._reduced(tensor, dist.ReduceOp.SUM) / self.size
+
+    def maximum(self, tensor: Tensor) -> Tensor:
+        return tensor if self.size == 1 else self._reduced(tensor, dist.ReduceOp.MAX)
+
+    def _reduced(self, tensor: Tensor, operation: Any) -> Tensor:
+        result = tensor.to(self.device, memory_format=torch.contiguous_format, copy=True)
+        dist.all_reduce(result, operation, self.group)
+        return result.to(tensor.device)
 
     def share_out(
         self, columns: Sequence[Column], like: Sequence[Tensor], tasks: int

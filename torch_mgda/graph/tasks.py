@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -20,11 +20,13 @@ class Tasks:
     """By the user, rather than by position."""
     vector: Tensor
     """The losses, attached to their graph."""
-    constant: frozenset[str] = frozenset()
-    """Those that are known to have no gradient."""
+    scalars: Sequence[Tensor] = ()
+    """The same one by one, if they were given so."""
 
-    def differentiable(self) -> list[str]:
-        return [name for name in self.names if name not in self.constant]
+    def differentiable(self) -> Sequence[str]:
+        if not self.scalars:
+            return self.names
+        return [name for name, loss in zip(self.names, self.scalars) if loss.requires_grad]
 
 
 def read_losses(losses: Losses) -> Tasks:
@@ -46,8 +48,7 @@ def read_losses(losses: Losses) -> Tasks:
     tensors = [loss for _, loss in items if isinstance(loss, Tensor)]
     like = max(tensors, key=lambda loss: loss.requires_grad, default=torch.zeros(()))
     scalars = [_scalar(str(name), loss, like) for name, loss in items]
-    constant = frozenset(name for name, loss in zip(names, scalars) if not loss.requires_grad)
-    return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars), constant)
+    return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars), scalars)
 
 
 def _scalar(name: str, loss: object, like: Tensor) -> Tensor:

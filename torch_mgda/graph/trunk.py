@@ -16,8 +16,12 @@ class Split:
     """By task: the trunk's leaves that it reaches through the features."""
     reached_by_several: Mask
     """Leaves of the trunk or the heads."""
-    nested: bool
-    """Whether one feature is computed from another."""
+    comparable: bool
+    """Whether the gradients at the features say how the tasks agree in the trunk.
+
+    They do not if one feature is computed from another, or if tasks read features from different
+    layers or forward passes. Two tasks could then seem unrelated and yet cancel in the trunk.
+    """
 
 
 def split_at_features(graph: Graph) -> Split:
@@ -26,11 +30,13 @@ def split_at_features(graph: Graph) -> Split:
         task: union(graph.behind[n] for n in members(mask & graph.features)) & ~graph.features
         for task, mask in graph.reach.items()
     }
+    read = {mask & graph.features for mask in graph.reach.values()} - {0}
+    sources = {graph.feature_edges[feature][0] for feature in graph.behind}
     return Split(
         features=graph.reached & graph.features,
         heads=graph.reached & ~graph.features,
         trunk=behind & ~graph.features,
         trunk_reach=trunk_reach,
         reached_by_several=overlap(mask | trunk_reach[task] for task, mask in graph.reach.items()),
-        nested=bool(behind & graph.features),
+        comparable=not behind & graph.features and (len(read) <= 1 or len(sources) == 1),
     )

@@ -51,6 +51,8 @@ class Graph:
         """For each feature that a loss uses: the targets from which it was computed."""
         self.awaited_by_ddp = union(map(self._walk, list(self.ddp_outputs))) & ~self.features
         """The leaves behind any of DDP's outputs, whether or not a loss uses that output."""
+        types = set(map(type, self.nodes))
+        self.has_custom_functions = any(map(internals.is_python_function_type, types))
 
     @property
     def leaves(self) -> list[Tensor]:
@@ -76,6 +78,12 @@ class Graph:
         own = ~(self.reached_by_several | self.features)
         headless = any(not mask & own for mask in self.reach.values())
         return headless and not self.kinds.isdisjoint(internals.JOINS)
+
+    def may_share_partly(self) -> bool:
+        """Whether there may be a leaf that several tasks depend on, but not all."""
+        several = self.reached_by_several
+        hidden = internals.COMPILED in self.kinds or not self.kinds.isdisjoint(internals.JOINS)
+        return hidden or any(mask & several != several for mask in self.reach.values())
 
     def _walk(self, start: Node) -> Mask:
         """The targets that a node's inputs depend on. Without recursion: graphs can be deep."""

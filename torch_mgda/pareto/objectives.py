@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import internals
 from .arrays import Array, to_array, to_point
 
-Function = Callable[[Tensor], Any]
+Function = Callable[[Any], Any]
 
 
 def as_vector(values: Any) -> Tensor:
@@ -29,9 +30,27 @@ class Objectives:
         self.function, self.jac = function, jac
         self.batched = batch and jac is None
         """Whether `vmap` runs the function, as far as is known."""
+        self.takes_arrays = False
 
     def at(self, x: Tensor) -> Tensor:
-        return as_vector(self.function(x))
+        return as_vector(self.function(x.numpy() if self.takes_arrays else x))
+
+    def _one(self, x: Tensor) -> Tensor:
+        """Like `at`, but it finds out if a failure comes of the objectives being in NumPy."""
+        try:
+            return self.at(x)
+        except (AttributeError, RuntimeError, TypeError) as error:
+            try:
+                values = as_vector(self.function(x.detach().numpy()))
+            except Exception:
+                raise error from None
+            if self.jac is None:
+                raise ValueError(
+                    "The objectives use NumPy, which autograd cannot differentiate. Pass jac=, or "
+                    "compute them with torch operations."
+                ) from error
+            self.takes_arrays = True
+            return values
 
     def _rows(self, points: Tensor) -> Tensor:
         if self.batched:
@@ -39,7 +58,7 @@ class Objectives:
                 return torch.vmap(self.at)(points)
             except Exception:  # branches on values, say; a real fault will recur below
                 self.batched = False
-        return torch.stack([self.at(point) for point in points])
+        return torch.stack([self._one(point) for point in points])
 
     @torch.no_grad()
     def values(self, points: Array) -> Array:
@@ -51,7 +70,8 @@ class Objectives:
         """(k, n) to (k, p, n), where p is `count`."""
         x = torch.from_numpy(points.copy())
         if self.jac is not None:
-            jacobians = np.stack([np.atleast_2d(to_array(self.jac(point))) for point in x])
+            rows = x.numpy() if self.takes_arrays else x
+            jacobians = np.stack([np.atleast_2d(to_array(self.jac(point))) for point in rows])
             if jacobians.shape[1:] != (count, x.shape[1]):
                 raise ValueError(
                     f"jac returned shape {jacobians.shape[1:]}. It must be {(count, x.shape[1])}: "
@@ -64,11 +84,38 @@ class Objectives:
                 "Autograd cannot differentiate the objectives. Compute them with torch operations "
                 "(join them with torch.stack, not torch.tensor), or pass jac=."
             )
-        rows = [
+        gradients = [
             torch.autograd.grad(total, x, retain_graph=True, materialize_grads=True)[0]
             for total in values.sum(0)
         ]
-        return torch.stack(rows, 1).numpy()
+        return torch.stack(gradients, 1).numpy()
+
+    def check_gradients(self, start: Array, others: Array) -> None:
+        """Refuses an objective that autograd sees as a constant: all points would seem stationary.
+
+        `others` are feasible points in several directions from `start`.
+        """
+        values = self.values(start[None])[0]
+        flat = ~self.jacobians(start[None], len(values))[0].any(1)
+        if not flat.any():
+            return
+        # At a true minimum or saddle, any fall goes as the square of the distance, or slower.
+        far, near = (values - self.values(start + t * (others - start)) for t in (1e-4, 1e-5))
+        falls = (near > 1e-12 * np.abs(values)) & (np.abs(far - 10 * near) < near)
+        if lacking := np.flatnonzero(flat & (falls.any(0) | self._constants(start))).tolist():
+            raise ValueError(
+                f"The objectives {lacking} have no gradient. Compute them with torch operations, "
+                "without detach(), item() or NumPy, or pass a jac= that has their gradients."
+            )
+
+    @torch.enable_grad()
+    def _constants(self, point: Array) -> Array:
+        """Which objectives are not attached to the graph at all, where that can be seen."""
+        if self.jac is None:
+            node = self.at(torch.from_numpy(point.copy()).requires_grad_()).grad_fn
+            if node is not None and internals.kind(node) == internals.STACK:
+                return np.array([part is None for part, _ in node.next_functions])
+        return np.array(False)
 
     def hessians(self, point: Array) -> Array:
         """(n,) to (p, n, n)."""

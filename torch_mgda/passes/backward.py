@@ -24,6 +24,8 @@ class Backward:
     """The gradient that arrived at `combine`'s result: 1, or a GradScaler's factor, say."""
     keep_graph: bool = False
     """Whether someone else still needs the graph after the last pass."""
+    can_vectorise: bool = True
+    """`vmap` cannot be trusted with checkpointed dropout, or with other people's functions."""
 
     def run(
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
@@ -34,7 +36,7 @@ class Backward:
     def by_target(
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
     ) -> dict[int, Tensor]:
-        numbers = list(members(targets))
+        numbers = self._unfrozen(targets)
         if not numbers or not starts:
             return {}
         found = torch.autograd.grad(
@@ -67,9 +69,12 @@ class Backward:
             yield task, self.run([root], [self.scale], targets, last and task == final)
 
     def all_tasks_at_once(self, last: bool) -> Iterator[tuple[int, Gradients]]:
-        """The same as `each_task`, by one vectorised pass."""
+        """The same as `each_task`, by one vectorised pass if the graph allows it."""
+        if not self.can_vectorise:
+            yield from self.each_task(last)
+            return
         graph, losses = self.batch.graph, self.batch.tasks.vector
-        numbers = list(members(graph.reached))
+        numbers = self._unfrozen(graph.reached)
         if not numbers:
             return
         found = torch.autograd.grad(
@@ -83,6 +88,11 @@ class Backward:
         stacks = {number: stack for number, stack in zip(numbers, found) if stack is not None}
         for task, mask in graph.reach.items():
             yield task, self.sort({n: stacks[n][task] for n in members(mask) if n in stacks})
+
+    def _unfrozen(self, targets: Mask) -> list[int]:
+        """A parameter may have been frozen since the forward pass."""
+        tensors = self.batch.graph.targets
+        return [number for number in members(targets) if tensors[number].requires_grad]
 
     def sort(self, found: dict[int, Tensor]) -> Gradients:
         graph, positions, gradients = self.batch.graph, self.batch.params.positions, Gradients()

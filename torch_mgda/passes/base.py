@@ -1,14 +1,14 @@
 """The interface that `step.py` asks of each way of running the passes."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 from torch.autograd.graph import Node
 
 from .. import kernels
-from ..graph.parameters import Sharing
+from ..graph.parameters import Positions, Sharing
 from ..kernels import Column
 from .backward import Backward
 from .batch import Batch
@@ -45,7 +45,7 @@ class Passes:
 
     def left_unfreed(self) -> list[Node]:
         """The nodes that the last pass may not go through, and so does not free."""
-        return self.batch.graph.loss_nodes[self.batch.graph.last_task_nodes :]
+        return self.batch.graph.loss_nodes
 
 
 class MeasuringPasses(Passes, abc.ABC):
@@ -60,6 +60,18 @@ class MeasuringPasses(Passes, abc.ABC):
     @abc.abstractmethod
     def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
         """The weighted sums of the tasks' gradients."""
+
+    def can_trust(self, sharing: Sharing, gram: Tensor) -> bool:
+        """Whether the Gram matrix says how the tasks agree on the shared parameters."""
+        return True
+
+    def unseen(self, jacobian: Jacobian) -> Collection[int]:
+        """The shared parameters whose gradient `apply` may leave to the user's backward pass."""
+        return ()
+
+    def with_columns(self, backward: Backward, jacobian: Jacobian, wanted: Positions) -> Jacobian:
+        """The Jacobian, with the true gradients of these parameters."""
+        return jacobian
 
 
 def compare_columns(

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..distributed import Ranks
 from ..graph.masks import Mask, mask_of, members
-from ..graph.parameters import Parameters
+from ..graph.parameters import Parameters, Positions
 from ..graph.tasks import Tasks
 from ..graph.walk import Graph
 from .weighting import TaskWeights, Weighting
@@ -18,6 +18,8 @@ class Batch:
     graph: Graph
     params: Parameters
     ranks: Ranks
+    overlapping: Positions
+    """The parameters that earlier steps have shown to be truly shared."""
 
     def position(self, target: int) -> int | None:
         """Where the optimizer holds this target of the graph, if it does."""

@@ -4,6 +4,7 @@ import os
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import Node
 
 from ..graph.parameters import Sharing
 from .backward import Backward
@@ -44,6 +45,9 @@ class ExactPasses(MeasuringPasses):
         if self.accumulate and batch.ranks.size == 1:
             leaves = [leaf for leaf in leaves if id(leaf) not in batch.params.positions]
         return batch.with_idle_parameters(leaves)
+
+    def left_unfreed(self) -> list[Node]:
+        return self.batch.graph.loss_nodes[self.batch.graph.last_task_nodes :]
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         rows = jacobian.begin(self.batch.tasks, backward.scale)

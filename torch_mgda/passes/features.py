@@ -4,13 +4,14 @@ This is MGDA-UB, of Sener and Koltun (2018).
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Collection, Iterator
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
 from .. import internals, kernels
-from ..graph.masks import Mask, members, overlap
+from ..graph.masks import members, overlap
 from ..graph.parameters import Owners, Sharing
 from ..graph.trunk import Split
 from .backward import Backward
@@ -26,31 +27,57 @@ class FeaturePasses(MeasuringPasses):
         super().__init__(batch)
         self.split, self.batched = split, batched
         all_shared = batch.locally_shared(split.trunk, split.reached_by_several) == split.trunk
-        self.leaves_trunk_to_caller = all_shared and not batch.graph.ddp_outputs
+        self.leaves_trunk_to_caller = (
+            all_shared and split.comparable and not batch.graph.ddp_outputs
+        )
         """Usually the whole trunk takes the weighted gradient, and the user's own backward pass
         can carry it on from the features. Otherwise the trunk needs passes of its own."""
 
     def inputs(self) -> list[Tensor]:
-        ends = self.split.features if self.leaves_trunk_to_caller else self.split.trunk
-        return self.batch.with_idle_parameters(self.batch.graph.tensors(self.split.heads | ends))
+        # The trunk's leaves are always among them, for a step that must use the exact mode.
+        handed_on = self.split.features if self.leaves_trunk_to_caller else 0
+        targets = self.split.heads | self.split.trunk | handed_on
+        return self.batch.with_idle_parameters(self.batch.graph.tensors(targets))
 
     def nodes(self) -> list[Node]:
         graph = self.batch.graph
         return graph.loss_nodes if self.leaves_trunk_to_caller else graph.nodes
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
-        graph, split = self.batch.graph, self.split
         jacobian.not_kept = self._trunk_owners()
+        jacobian.needs_whole_gradients = not self.split.comparable
         jacobian.begin(self.batch.tasks, backward.scale)
-        run = backward.all_tasks_at_once if self.batched else backward.each_task
-        # Where one feature feeds another, the trunk's pass will add that part of its gradient.
-        blocked = self.replacing({}, split.features if split.nested else 0)
-        with blocked, internals.hooks_suspended(graph.tensors(split.features)):
-            for task, gradients in run(not split.nested):
-                jacobian.add(task, gradients)
-        if graph.hides_heads():
-            jacobian.drop_zeros()
+        if self.split.comparable:
+            with features_undisturbed(self.batch.graph.tensors(self.split.features)):
+                for task, gradients in self._passes_to_features(backward):
+                    jacobian.add(task, gradients)
+            if self.batch.graph.hides_heads():
+                jacobian.drop_zeros()
         return jacobian
+
+    def _passes_to_features(self, backward: Backward) -> Iterator[tuple[int, Gradients]]:
+        return (backward.all_tasks_at_once if self.batched else backward.each_task)(False)
+
+    def can_trust(self, sharing: Sharing, gram: Tensor) -> bool:
+        """Tasks that read different elements, such as their own examples, only seem unrelated."""
+        if sharing.needs_whole_gradients:
+            return False
+        active = gram.diagonal() > 0
+        touching = gram[active][:, active] != 0
+        linked = touching[:1].any(0)
+        while not linked.all() and (more := touching[linked].any(0)).sum() > linked.sum():
+            linked = more
+        return bool(linked.all()) or not sharing.shared
+
+    def unseen(self, jacobian: Jacobian) -> Collection[int]:
+        return jacobian.not_kept
+
+    def idle_features(self) -> Gradients:
+        """If the trunk's gradient comes another way, the user's backward pass must add nothing."""
+        features = members(self.split.features if self.leaves_trunk_to_caller else 0)
+        return Gradients(
+            features={n: torch.zeros_like(self.batch.graph.targets[n]) for n in features}
+        )
 
     def compare(self, jacobian: Jacobian, sharing: Sharing) -> Comparison:
         # Ranks hold different examples, so their features are different coordinates.
@@ -70,19 +97,6 @@ class FeaturePasses(MeasuringPasses):
             gradients |= backward.run(starts, list(seeds.values()), targets, last)
         return gradients
 
-    @contextlib.contextmanager
-    def replacing(self, gradients: Mapping[int, Tensor], features: Mask) -> Iterator[None]:
-        """Swaps the gradient that flows on from each of `features` for that given, or for None."""
-
-        def hook_for(feature: int, output: int) -> Callable[..., tuple[Tensor | None, ...]]:
-            return lambda old: (*old[:output], gradients.get(feature), *old[output + 1 :])
-
-        with contextlib.ExitStack() as stack:
-            for feature in members(features):
-                node, output = self.batch.graph.feature_edges[feature]
-                stack.callback(node.register_prehook(hook_for(feature, output)).remove)
-            yield
-
     def _trunk_owners(self) -> Owners:
         reach, names = self.split.trunk_reach, self.batch.tasks.names
         several = overlap(reach.values())
@@ -90,3 +104,17 @@ class FeaturePasses(MeasuringPasses):
         for task, mask in reach.items():
             owners |= dict.fromkeys(self.batch.positions(mask & ~several), names[task])
         return owners
+
+
+@contextlib.contextmanager
+def features_undisturbed(features: list[Tensor]) -> Iterator[None]:
+    """Their hooks and `retain_grad` are to see only the gradient that goes on into the trunk."""
+    retained = [(feature, feature.grad) for feature in features if feature.retains_grad]
+    for feature, _ in retained:
+        feature.grad = None
+    try:
+        with internals.hooks_suspended(features):
+            yield
+    finally:
+        for feature, grad in retained:
+            feature.grad = grad

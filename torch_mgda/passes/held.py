@@ -1,11 +1,11 @@
 """A step between measurements: one backward pass, with weights that are known already."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from ..graph.masks import Mask, members
+from ..graph.masks import Mask, members, union
 from ..graph.parameters import Sharing
 from .backward import Backward
 from .base import Passes
@@ -25,9 +25,16 @@ class HeldPasses(Passes):
     is: the head of a task whose weight is zero, or one output layer for several tasks.
     """
 
-    def __init__(self, batch: Batch, weighting: Weighting, measured: Sharing) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        weighting: Weighting,
+        measured: Sharing,
+        spare: Callable[[], TaskWeights],
+    ) -> None:
+        """`spare` gives the weights for a shared layer whose tasks all have weight zero."""
         super().__init__(batch)
-        self.weighting = weighting
+        self.weighting, self.spare = weighting, spare
         self.corrections: dict[int, float] = {}
         """By target, or under FSDP2 by position: the factor on the main pass's result."""
         self.extra: list[tuple[TaskWeights, list[int]]] = []
@@ -63,6 +70,7 @@ class HeldPasses(Passes):
         several, plain_sum = graph.reached_by_several, dict.fromkeys(names, 1.0)
         # Where the graph hides whose a head is, the last measurement knows.
         known = measured.owners if graph.hides_heads() else {}
+        weighted = union(m for task, m in graph.reach.items() if weighting.shared.get(names[task]))
         owned: list[tuple[str | None, Mask]] = [(None, several)]
         owned += [(names[task], mask & ~several) for task, mask in graph.reach.items()]
         for owner, mask in owned:
@@ -72,8 +80,11 @@ class HeldPasses(Passes):
                     yield target, plain_sum, owner
                     continue
                 wanted, task = weighting.at(position), owner or known.get(position)
-                if wanted is weighting.heads and batch.params.is_shared(position, task is None):
+                unsettled = wanted is weighting.heads and position not in measured.divided
+                if unsettled and batch.params.is_shared(position, task is None):
                     wanted = weighting.shared  # no measurement has seen it shared
+                if wanted is weighting.shared and not owner and not weighted >> target & 1:
+                    wanted = self.spare()
                 yield target, wanted, task
 
     def _pass(

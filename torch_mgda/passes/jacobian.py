@@ -40,6 +40,8 @@ class Jacobian:
     """The parameters that `stand_ins` stand for."""
     outside: dict[int, Tensor] = dataclasses.field(default_factory=dict)
     """The plain sum for the leaves that the optimizer does not hold, by `id`."""
+    needs_whole_gradients: bool = False
+    """Whether the graph has shown that `stand_ins` would mislead."""
     mean: bool = False
     """Whether to report on the mean of the micro-batches, and not on their sum."""
     scales_average: bool = False

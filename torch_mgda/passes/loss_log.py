@@ -34,6 +34,7 @@ def held_entry(backward: Backward, known: Sequence[str], new_task: bool) -> Loss
     batch = backward.batch
     names, losses = batch.tasks.names, batch.tasks.vector.detach()
     losses = losses.to(torch.promote_types(losses.dtype, torch.float32))
+    losses = losses.nan_to_num(0, torch.inf, -torch.inf)  # as on a measuring step
     if batch.ranks.size > 1 and names != tuple(known):  # all ranks must send the same list
         places = [names.index(task) if task in names else len(names) for task in known]
         padded = torch.cat([losses, losses.new_zeros(1)])

@@ -1,37 +1,117 @@
 """A graph is built to be run backwards once. This makes it safe to run it once for each task."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
-from typing import NoReturn
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
 
-from torch import Tensor
-from torch.autograd.graph import Node
+from torch import Tensor, nn
+from torch.autograd.graph import Node, get_gradient_edge
 
 from .. import internals
+from ..graph.hazards import Hazards
 from .batch import Batch
 
 
 @contextlib.contextmanager
-def rerunnable(batch: Batch, nodes: Iterable[Node]) -> Iterator[None]:
+def rerunnable(batch: Batch, hazards: Hazards) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        compiled = [node for node in nodes if internals.kind(node) == internals.COMPILED]
-        if overwriting := list(filter(internals.donates_buffers, compiled)):
+        if overwriting := list(filter(internals.donates_buffers, hazards.compiled)):
             for node in overwriting:
                 internals.hand_out_copies(node)
             stack.enter_context(internals.donation_check_off())
+        for node in filter(internals.is_python_function, hazards.custom):
+            internals.hand_out_copies(node)  # fused kernels often overwrite what they saved
+            stack.enter_context(_attributes_restored(node))
+        for region in hazards.checkpoints:
+            if not isinstance(region.recompute_fn, _Recomputation):
+                # A hook on modules would make the compiler trace them anew, and differently.
+                region.recompute_fn = _Recomputation(region.recompute_fn, not hazards.compiled)
         if not batch.ranks.shards:
             # The leaves' hooks fire once, on the combined gradient, as they would without us.
             stack.enter_context(internals.hooks_suspended(batch.graph.leaves))
-            # A parameter that is not in the graph can get a gradient only from a hidden pass.
-            seen = set(map(id, batch.graph.leaves))
-            for param in batch.trainable():
-                if id(param) not in seen:
-                    stack.callback(param.register_hook(refuse_hidden_backward).remove)
+            _watch_for_hidden_passes(batch, stack)
         yield
 
 
-def refuse_hidden_backward(_: Tensor | None = None) -> NoReturn:
+def _watch_for_hidden_passes(batch: Batch, stack: contextlib.ExitStack) -> None:
+    """Our passes never write to `.grad`, so anything that does is a pass within a pass."""
+    if not batch.graph.has_custom_functions:
+        return
+    for param in batch.trainable():
+        writes_grad = get_gradient_edge(param).node
+        stack.callback(writes_grad.register_prehook(refuse_hidden_backward).remove)
+        stack.callback(id, writes_grad)  # the node, and its hook, last only while someone holds it
+
+
+def refuse_hidden_backward(_: object = None) -> NoReturn:
     raise RuntimeError(
         "Part of the model runs a backward pass of its own, which hides its per-task gradients. "
         "If it is activation checkpointing, pass use_reentrant=False."
     )
+
+
+def _fresh(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_fresh, value))
+    if type(value) is Tensor and not value.requires_grad:
+        return value.clone()
+    return copy.copy(value) if type(value) is dict else value
+
+
+@contextlib.contextmanager
+def _attributes_restored(node: Node) -> Iterator[None]:
+    """Each run gets copies of what `forward` put on `ctx`, which `backward` may spoil."""
+    attributes = dict(vars(node))
+
+    def restore(_: object) -> None:
+        vars(node).update({name: _fresh(value) for name, value in attributes.items()})
+
+    with node.register_prehook(restore):
+        try:
+            yield
+        finally:
+            vars(node).update(attributes)
+
+
+class _Recomputation:
+    """Runs a checkpointed region again. Only the first run may leave a trace, as without us.
+
+    Later runs work on copies of the buffers as the first found them. So BatchNorm's statistics
+    move once, and not once for each task.
+    """
+
+    def __init__(self, recompute: Callable[..., None], watch_modules: bool) -> None:
+        self.recompute, self.watch_modules = recompute, watch_modules
+        self.refill_cache = internals.selective_cache_refiller(recompute)
+        self.buffers: dict[tuple[nn.Module, str], Tensor] | None = None
+
+    def __call__(self, *args: Any) -> None:
+        with contextlib.ExitStack() as stack:
+            if self.buffers is None:
+                self.buffers = {}
+                if self.watch_modules:
+                    stack.enter_context(
+                        nn.modules.module.register_module_forward_pre_hook(self._note)
+                    )
+                return self.recompute(*args)
+            self.refill_cache()
+            for (module, name), before in self.buffers.items():
+                stack.callback(setattr, module, name, getattr(module, name))
+                setattr(module, name, before.clone())
+            try:
+                return self.recompute(*args)
+            except (AttributeError, RuntimeError) as error:
+                if "out of memory" in str(error):
+                    raise
+                raise RuntimeError(
+                    "A checkpointed region could not be computed a second time, which each further "
+                    "task needs. If it has a context_fn, leave that out, or let it return context "
+                    "managers that can be entered again. Or pass features= from after the region."
+                ) from error
+
+    def _note(self, module: nn.Module, _: object) -> None:
+        assert self.buffers is not None
+        for name, buffer in module.named_buffers(recurse=False):
+            if (module, name) not in self.buffers:
+                self.buffers[module, name] = buffer.clone()

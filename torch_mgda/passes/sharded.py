@@ -5,16 +5,16 @@ makes FSDP2 reduce their gradients to this rank's pieces. So a pass runs one, an
 in `.grad`.
 """
 
-from collections.abc import Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge, Node
 
-from .. import internals
-from ..graph.masks import Mask
-from ..graph.parameters import Sharing
+from ..graph.masks import Mask, members
+from ..graph.parameters import Owners, Sharing
 from ..internals import Edge
 from .backward import Backward
 from .base import Passes
@@ -65,19 +65,33 @@ class ShardedFeaturePasses(FeaturePasses):
     def nodes(self) -> list[Node]:
         return self.batch.graph.nodes
 
-    def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
-        names, features = self.batch.tasks.names, self.split.features
-        jacobian.not_kept = {WHOLE_TRUNK: names[0] if len(names) == 1 else None}
-        jacobian.begin(self.batch.tasks, backward.scale)
-        with internals.hooks_suspended(self.batch.graph.tensors(features)):
-            for task, gradients in backward.each_task(last=False, within=features):
-                jacobian.add(task, gradients)
-        return jacobian
+    def _passes_to_features(self, backward: Backward) -> Iterator[tuple[int, Gradients]]:
+        return backward.each_task(last=False, within=self.split.features)
+
+    def _trunk_owners(self) -> Owners:
+        names = self.batch.tasks.names
+        return {WHOLE_TRUNK: names[0] if len(names) == 1 else None}
+
+    def idle_features(self) -> Gradients:
+        return Gradients()
 
     def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
         starts, seeds = backward.weighted_roots(weighting.heads, list(self.batch.graph.roots))
-        with self.replacing(jacobian.weighted_stand_ins(weighting.shared), self.split.features):
+        with self._replacing(jacobian.weighted_stand_ins(weighting.shared)):
             return backward.run(starts, seeds, self.split.heads | self.split.trunk, last=True)
+
+    @contextlib.contextmanager
+    def _replacing(self, gradients: dict[int, Tensor]) -> Iterator[None]:
+        """Swaps the gradient that flows on from each feature for the one given."""
+
+        def hook_for(feature: int, output: int) -> Callable[..., tuple[Tensor | None, ...]]:
+            return lambda old: (*old[:output], gradients.get(feature), *old[output + 1 :])
+
+        with contextlib.ExitStack() as stack:
+            for feature in members(self.split.features):
+                node, output = self.batch.graph.feature_edges[feature]
+                stack.enter_context(node.register_prehook(hook_for(feature, output)))
+            yield
 
 
 class ShardedHeldPasses(HeldPasses):

@@ -6,18 +6,19 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..graph.parameters import Sharing
+from ..graph.parameters import Positions, Sharing
 from ..kernels.columns import Column, sum_dtype
 from .backward import Backward
 from .base import Comparison, MeasuringPasses, compare_columns
 from .batch import Batch
 from .gradients import Gradients
 from .jacobian import Jacobian
+from .sharing import find_use
 from .weighting import Weighting
 
 
 class SketchedPasses(MeasuringPasses):
-    """A gradient is kept until a second task reaches its parameter, so heads keep theirs.
+    """A gradient is kept until its parameter proves to be shared, so heads keep theirs.
 
     After that it is added to its task's count sketch, and dropped.
     """
@@ -34,13 +35,7 @@ class SketchedPasses(MeasuringPasses):
             del gradients  # or it would live on through the next pass
             if hides_heads:
                 jacobian.drop_zeros()
-            shared = [
-                position
-                for position, column in jacobian.columns.items()
-                if self.batch.params.is_shared(
-                    position, len(column) > 1 or position in jacobian.not_kept
-                )
-            ]
+            shared = self._surely_shared(jacobian)
             self._fold(sketches, {p: jacobian.columns.pop(p) for p in shared})
             jacobian.not_kept.update(dict.fromkeys(shared))
         return jacobian
@@ -63,6 +58,28 @@ class SketchedPasses(MeasuringPasses):
             starts, seeds = backward.weighted_roots(weights, list(graph.roots))
             gradients |= backward.run(starts, seeds, targets, last=targets == passes[-1][1])
         return gradients
+
+    def with_columns(self, backward: Backward, jacobian: Jacobian, wanted: Positions) -> Jacobian:
+        again = Jacobian(jacobian.rows)
+        within = self.batch.targets_at(wanted, self.batch.graph.reached)
+        for task, gradients in backward.each_task(last=False, within=within):
+            again.add(again.rows[self.batch.tasks.names[task]], gradients)
+        return again
+
+    def _surely_shared(self, jacobian: Jacobian) -> list[int]:
+        params, columns = self.batch.params, jacobian.columns
+        if params.chosen:
+            return [position for position in columns if position in params.chosen]
+        known = self.batch.overlapping
+        shared = [
+            p for p, c in columns.items() if p in jacobian.not_kept or (len(c) > 1 and p in known)
+        ]
+        # Looking only at powers of two keeps the work linear in the number of tasks.
+        doubtful = {p: c for p, c in columns.items() if len(c) > 1 and len(c).bit_count() == 1}
+        return [
+            *shared,
+            *find_use({p: c for p, c in doubtful.items() if p not in shared}).overlapping,
+        ]
 
     def _new_sketch(self) -> Tensor:
         params = self.batch.params.tensors

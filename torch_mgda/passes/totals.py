@@ -29,7 +29,10 @@ def gather_totals(
     )
     scales, losses = torch.cat(rest[: len(batches)]), torch.zeros_like(head_squares)
     for part, scale, values in zip(batches, scales, rest[len(batches) :]):
-        losses[[jacobian.rows[name] for name in part.tasks]] += scale * values
+        # With all its labels ignored, a loss is 0 / 0. A NaN that matters shows in the gradient.
+        losses[[jacobian.rows[name] for name in part.tasks]] += scale * values.nan_to_num(
+            0, math.inf, -math.inf
+        )
     extras = scales.new_tensor([scales.sum(), scales[-1], comparison.noise])
     packed = ranks.mean(torch.cat([gram, head_squares, losses, extras]))
     gram, head_squares, losses, extras = packed.split([m * m, m, m, 3])
@@ -46,7 +49,7 @@ def gather_totals(
         noise=noise,
         scale=factor,
         head_norms=head_squares.sqrt() / abs(factor),
-        anything_shared=bool(sharing.shared),
+        shared=tuple(sorted(sharing.shared)),
         approximate=comparison.approximate,
     )
 

@@ -4,7 +4,9 @@ import quadprog
 import torch
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from pymoo.problems import get_problem
 
+from benchmarks import shaped_fronts
 from tests.pareto.local.test_search import OBJECTIVES, THESIS, distance_to_polyline, fonseca_fleming
 from torch_mgda.pareto import Polytope, hypervolume, pareto_front, purity, spacing, spread
 
@@ -105,3 +107,16 @@ def test_metrics_by_hand():
     assert spread(uneven, even) == pytest.approx((2 + 1 + 1 + 1 + 2) / (2 + 1 + 9))
     with pytest.raises(ValueError, match="one p"):
         hypervolume(even, [5, 5, 5])
+
+
+@pytest.mark.parametrize("name", shaped_fronts.PROBLEMS)
+def test_concave_disconnected_and_uneven_fronts(name):
+    size = shaped_fronts.PROBLEMS[name][1]
+    if name == "dtlz7":  # pymoo would download this one's front
+        grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 60)] * 2), -1).reshape(-1, 2)
+        true = get_problem(name, n_var=size).evaluate(np.pad(grid, ((0, 0), (0, size - 2))))
+    else:
+        true = get_problem(name, n_var=size).pareto_front()
+    found, reference = shaped_fronts.ours(name, seed=5), shaped_fronts.reference(name)
+    assert len(found) == shaped_fronts.POINTS
+    assert hypervolume(found, reference) > 0.96 * hypervolume(true, reference)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..arrays import Array
-from .polyhedron import Polyhedron, linear_program
+from .polyhedron import Polyhedron, linear_program, reach
 
 TOLERANCE = 1e-9
 EMPTY = "The polytope is empty: no point satisfies all its constraints. Check their signs."
@@ -81,3 +81,15 @@ class Subspace:
 
     def reduce(self, x: Array) -> Array:
         return (x - self.origin) @ self.basis.T
+
+    def around(self, x: Array, count: int = 8) -> Array:
+        """Feasible points in several directions from x, no more than about |x| + 1 away."""
+        y, body = self.reduce(x), self.body
+        if not body.dimension:
+            return x[None]
+        ways = np.random.default_rng(0).standard_normal((count // 2, body.dimension))
+        ways = np.vstack([ways, -ways]) * (1 + np.abs(y).max())
+        if math.isfinite(body.ball.radius):  # from a corner, few random directions are feasible
+            inside = ways / np.linalg.norm(ways, axis=1, keepdims=True) * body.ball.radius
+            ways = np.vstack([ways, body.ball.centre + inside - y])
+        return self.expand(y + ways * reach(body.slack(y), ways @ body.rows.T).clip(max=1)[:, None])

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
 from ..arrays import Array
+from ..constraints.polyhedron import reach
 from ..constraints.polytope import Polytope
 from ..local.search import Mixer, Search, Status
 from ..objectives import Objectives
@@ -15,6 +16,7 @@ DUPLICATE = 1e-6  # as a fraction of the front's extent
 # A little of each objective goes into every other. Otherwise the descent would stop wherever one
 # of them is at its minimum, however much the others could still gain.
 BLEND = 2e-3
+BEHIND = 0.02  # how far a restart may lie behind the front, as a fraction of its extent
 
 
 def extent(values: Array) -> Array:
@@ -50,6 +52,9 @@ class Archive:
     ) -> None:
         self.objectives, self.subspace, self.method = objectives, constraints._hull, method
         values = objectives.values(starts[:32])
+        if (defined := np.isfinite(values).all(1)).any():
+            objectives.check_gradients(starts[defined.argmax()], starts[:32])
+        self.starts = starts
         self.x, self.values = starts[:0], values[:0]
         self.size = float(np.linalg.norm(np.ptp(starts, axis=0))) or 1.0
         jacobians = objectives.jacobians(starts[:32], values.shape[1]) @ self.subspace.basis.T
@@ -62,9 +67,14 @@ class Archive:
         return (np.eye(len(self.slopes)) + BLEND) * self.size / lengths[:, None]
 
     def one_objective(self, tie_break: float) -> Mixer:
-        """Row i minimises objective i."""
+        """Row i minimises objective i, counted round and round."""
         mixes = (np.eye(len(self.slopes)) + tie_break) * self.size / self.slopes
-        return lambda rows, _: mixes[rows, None]
+        return lambda rows, _: mixes[rows % len(mixes), None]
+
+    def best_starts(self, count: int) -> Array:
+        """For each objective in turn, `count` times over: the start that is next best in it."""
+        values = np.nan_to_num(self.objectives.values(self.starts), nan=np.inf)
+        return self.starts[values.argsort(0)[:count].ravel()]
 
     def descend(self, starts: Array, mixer: Mixer, tol: float, max_iter: int, bar: tqdm) -> Search:
         search, before = Search(self.objectives, self.subspace, self.method, starts, mixer), bar.n
@@ -117,8 +127,34 @@ class Archive:
             candidates = np.einsum(
                 "kp,kpn->kn", rng.dirichlet([0.5] * p, len(groups)), self.x[groups]
             )
+        candidates = np.vstack([candidates, self._sideways(len(candidates) // 2, rng)])
         candidates = self.subspace.expand(self.subspace.reduce(candidates))
         found = self.units(self.objectives.values(candidates))
         finite = np.isfinite(found).all(1)
-        found[~finite] = points[0]
+        # A point that the front beats is far from it only by being bad.
+        beaten = np.any(np.all(points <= found[:, None] - BEHIND, axis=2), axis=1)
+        found[~finite | beaten] = points[0]
         return candidates[_pick(found, points, count)]
+
+    def _sideways(self, count: int, rng: np.random.Generator) -> Array:
+        """Points of the front, each moved along one variable or along the way between two others.
+
+        They reach the parts of the front that lie beyond the points found so far.
+        """
+        y, body = self.subspace.reduce(self.x), self.subspace.body
+        if not body.dimension:
+            return self.x[:0]
+        origins, a, b = y[rng.integers(len(y), size=(3, count))]
+        # The variables that differ along the front are the likeliest to lead further along it.
+        chances = y.std(0) + 0.02 * self.size / body.dimension
+        axes = np.eye(body.dimension)[rng.choice(body.dimension, count, p=chances / chances.sum())]
+        ways = np.where(rng.random((count, 1)) < 0.5, axes * rng.choice([-1, 1], (count, 1)), a - b)
+        room = reach(body.slack(origins), ways @ body.rows.T)
+        lengths = np.where(room < np.inf, room, 0) * rng.uniform(0, 1.1, count).clip(max=1)
+        return self.subspace.expand(origins + lengths[:, None] * ways)
+
+    def is_filled(self, count: int, before: Array) -> bool:
+        """Whether the points added since the values were `before` have closed no large gap."""
+        points, p = self.units(self.values), self.values.shape[1]
+        widest = _shortfalls(self.units(before), points).min(0).max()
+        return bool(widest <= 3 * count ** (-1 / (p - 1)) / p)

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 # The other objectives' weights while one is minimised alone. The first settles the variables that
 # it does not depend on, and the second goes to the very end.
 TIE_BREAKS = (1e-2, 1e-6)
+LONE_STARTS = 4
+MOST_ROUNDS = 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,7 +84,8 @@ def pareto_front(
         method: as in `minimize`.
         tol: as in `minimize`, but in units of the polytope's size and each objective's slope.
         max_iter: the most steps from each start.
-        refine: the rounds of restarts in the front's gaps. With 0, only the n starts are descended.
+        refine: the least rounds of restarts in the front's gaps. Up to six times as many follow
+            while they still close large gaps. With 0, only the n starts are descended.
         jac: as in `minimize`.
         progress: show a bar on runs that take more than two seconds.
 
@@ -106,14 +109,20 @@ def pareto_front(
         first = archive.descend(starts, archive.all_objectives, tol, max_iter, bar)
         if not len(archive.x):
             raise RuntimeError("No start converged. Raise max_iter or tol, and check for NaN.")
+        if refine and p > 1:  # on a concave front, all those descents may have slid to one end
+            alone = archive.one_objective(TIE_BREAKS[0])
+            archive.descend(archive.best_starts(LONE_STARTS), alone, tol, min(max_iter, 30), bar)
         ends = archive.x[archive.values.argmin(0)]
         for tie_break in TIE_BREAKS if refine and p > 1 else ():
             ends = archive.descend(ends, archive.one_objective(tie_break), tol, max_iter, bar).x
         # A restart begins near the front, so it gets little more time than most starts took.
         budget = min(max_iter, 5 + int(np.quantile(first.steps, 0.9)))
-        for _ in range(refine if p > 1 else 0):
+        for number in range(1, MOST_ROUNDS * refine + 1 if p > 1 else 0):
+            before = archive.values
             if len(restarts := archive.gaps(n, rng)):
                 archive.descend(restarts, archive.all_objectives, tol, budget, bar)
+            if number >= refine and archive.is_filled(n, before):
+                break
     converged = first.status <= Status.FLAT
     if (first.status == Status.RUNNING).mean() > 0.5:
         warnings.warn(

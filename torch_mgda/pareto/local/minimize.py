@@ -79,6 +79,8 @@ def minimize(
     if search.status[0] == Status.UNDEFINED:
         raise ValueError(f"The objectives are not finite at x0: {search.values[0].tolist()}.")
 
+    search.objectives.check_gradients(search.x[0], subspace.around(search.x[0]))
+
     def after_step() -> None:
         if callback and search.status[0] == Status.RUNNING:
             callback(torch.from_numpy(search.x[0]))

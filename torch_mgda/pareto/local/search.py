@@ -14,6 +14,7 @@ from .directions import CONSTRAINED, UNCONSTRAINED, Directions
 
 ARMIJO = 0.5
 HALVINGS = 100
+INWARDS = 1e-10
 ROUNDING = 64 * np.finfo(np.float64).eps
 
 
@@ -82,8 +83,16 @@ class Search:
         x = self.subspace.expand(self.points[rows])
         jacobians = self.objectives.jacobians(x, self.values.shape[1])
         finite: Array = np.all(np.isfinite(jacobians), axis=(1, 2))
-        jacobians = np.where(finite[:, None, None], jacobians, 0) @ self.subspace.basis.T
-        mixes = self.mixer(rows, jacobians) if self.mixer else np.eye(jacobians.shape[1])
+        if self.mixer and not finite.all():  # a root has no gradient at its bound, but just inside
+            centre = self.subspace.expand(self.subspace.body.ball.centre)
+            inside = x[~finite] + INWARDS * (centre - x[~finite])
+            jacobians[~finite] = self.objectives.jacobians(inside, self.values.shape[1])
+            finite = np.all(np.isfinite(jacobians), axis=(1, 2))
+        jacobians = np.where(finite[:, None, None], jacobians, 0)
+        mixes = np.eye(jacobians.shape[1])
+        if self.mixer:
+            mixes = self.mixer(rows, self._unblocked(x, jacobians) @ self.subspace.basis.T)
+        jacobians = jacobians @ self.subspace.basis.T
         mixes = mixes * self._units[rows, None, None]
         method = (UNCONSTRAINED | CONSTRAINED)[self.method]
         found = method(mixes @ jacobians, self.points[rows], self.subspace, tol)
@@ -91,6 +100,15 @@ class Search:
         self.status[rows[~finite | ~np.isfinite(found.criticality)]] = Status.UNDEFINED
         going = self.status[rows] == Status.RUNNING
         return rows[going], mixes[going], Directions(*(part[going] for part in found))
+
+    def _unblocked(self, x: Array, jacobians: Array) -> Array:
+        """Without the variables that every objective presses against a bound.
+
+        However steep an objective is in those, that says nothing of how it can still change.
+        """
+        at_lower = (x - self.subspace.lower <= INWARDS) & (jacobians >= 0).all(1)
+        at_upper = (self.subspace.upper - x <= INWARDS) & (jacobians <= 0).all(1)
+        return np.where((at_lower | at_upper)[:, None], 0, jacobians)
 
     def _first_lengths(self, rows: Array, vectors: Array) -> Array:
         body = self.subspace.body
