@@ -5,7 +5,7 @@ CXX_FILES := $(NATIVE) $(wildcard tests/kernels/cuda_on_host/*)
 # Built against the environment's torch, which saves pip from fetching a second one.
 INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 
-.PHONY: demo test lint docs format benchmarks packaging
+.PHONY: demo test lint docs format benchmarks oldest packaging
 
 demo: .venv/extra-demo .venv/built
 	$(BIN)/python examples/multimnist.py
@@ -30,6 +30,16 @@ format: .venv/extra-dev
 
 benchmarks: .venv/extra-benchmarks .venv/built
 	$(BIN)/python -m benchmarks.speed
+
+# The oldest torch and Lightning that pyproject.toml declares, in an environment of their own.
+oldest: .venv/extra-dev
+	$(PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/python -m pip install --quiet "torch==2.10.0" "lightning==2.4.0" \
+		"pytorch-lightning==2.4.0" hypothesis matplotlib pytest scipy tensorboard
+	.venv/oldest/bin/python -m pytest tests/test_*.py tests/graph tests/passes tests/distributed \
+		tests/lightning/test_callbacks.py tests/lightning/test_stages.py \
+		--ignore tests/test_docs.py --ignore tests/test_transformers.py \
+		--ignore tests/test_accelerate.py
 
 packaging: .venv/extra-dev
 	bash .ci/packaging

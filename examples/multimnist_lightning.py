@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from multimnist_data import SOURCES, load, make_pairs
 from multimnist_model import TwoDigitNet, accuracies
 from torch_mgda import MGDAOptimizer
-from torch_mgda.lightning import ParetoStationarityLogger
+from torch_mgda.lightning import ParetoStationarityLogger, combine
 
 
 class TwoDigits(pl.LightningModule):
@@ -24,10 +24,10 @@ class TwoDigits(pl.LightningModule):
         images, left, right = batch
         a, b = self.net(images)
         losses = {"left": cross_entropy(a, left), "right": cross_entropy(b, right)}
-        return self.optimizers().combine(losses)
+        return combine(self, losses)
 
     def configure_optimizers(self) -> MGDAOptimizer:
-        return MGDAOptimizer(torch.optim.Adam(self.parameters(), lr=2e-3))
+        return MGDAOptimizer.auto(torch.optim.Adam(self.parameters(), lr=2e-3))
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,6 +1,7 @@
 """Small networks, and MGDA written out in plain PyTorch and SciPy."""
 
 import json
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,11 @@ ROOT = Path(__file__).parents[1]
 
 def cases(name):
     return json.loads((ROOT / "tests/data" / name).read_text())
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 def close(actual, expected, tol=1e-5):

@@ -2,7 +2,6 @@
 
 import os
 import re
-import socket
 import subprocess
 import sys
 
@@ -10,7 +9,7 @@ import griffe
 import pytest
 
 import torch_mgda
-from tests.reference import ROOT
+from tests.reference import ROOT, free_port
 from torch_mgda import lightning, pareto
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -35,10 +34,8 @@ def test_examples(page, tmp_path, monkeypatch):
 def test_the_examples_for_several_ranks(tmp_path):
     (set_up,), (recipe,) = blocks(HOW_TO / "index.md"), blocks(HOW_TO / "several-ranks.md")
     (tmp_path / "recipe.py").write_text(set_up + recipe)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}", tmp_path / "recipe.py"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", tmp_path / "recipe.py"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
     assert run.returncode == 0, run.stderr

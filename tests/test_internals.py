@@ -9,6 +9,8 @@ import sys
 import pytest
 import torch
 from torch.distributed.fsdp import FlatParameter
+from torch.nn.modules._functions import SyncBatchNorm
+from torch.nn.parallel._functions import Broadcast
 from torch.nn.parallel.distributed import _DDPSink
 from torch.utils.checkpoint import checkpoint
 
@@ -32,7 +34,9 @@ def test_names(x):
     assert internals.kind(compiled) == internals.COMPILED
     assert internals.donates_buffers(compiled) is False
     assert _DDPSink._backward_cls.__name__ == internals.DDP_SINK
-    assert FlatParameter.__name__ == internals.FSDP1_PARAMETER
+    assert Broadcast._backward_cls.__name__ == internals.BROADCAST
+    assert internals.COMMUNICATES.search(SyncBatchNorm._backward_cls.__name__)
+    assert internals.is_fsdp1(FlatParameter(x))
 
 
 @pytest.mark.parametrize("retain", [False, True])

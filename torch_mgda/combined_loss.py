@@ -5,6 +5,7 @@ goes straight from it to the parameters, and whatever waits there (DDP, hooks) s
 gradient. The per-task passes run inside that one node.
 """
 
+import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -44,11 +45,29 @@ def run_passes(
     hazards = Hazards() if passes.runs_once and not keep_graph else find_hazards(passes.nodes())
     runner = ShardedBackward if batch.ranks.shards else Backward
     backward = runner(batch, scale, keep_graph, not (hazards.custom or hazards.checkpoints))
+    if batch.ranks.size > 1 and passes.needs_lineup:
+        backward = _lined_up(backward)
+    # The check's passes are this rank's own, so they must not talk to the others.
+    check = check and bool(hazards.custom or hazards.unknown_hooks) and not backward.communicates
     with rerunnable(batch, hazards):
-        if check and (hazards.custom or hazards.unknown_hooks) and not batch.ranks.shards:
-            with features_undisturbed(batch.graph.tensors(batch.graph.features)):
+        if check and not batch.ranks.shards:
+            graph = batch.graph
+            with backward.telling_of_failure(), features_undisturbed(graph.tensors(graph.features)):
                 check_additivity(backward, hazards.custom)
         return run(backward)
+
+
+def _lined_up(backward: Backward) -> Backward:
+    batch = backward.batch
+    index = {batch.tasks.names[task]: task for task in batch.graph.roots}
+    communicates = bool(batch.ranks.shards) or batch.graph.communicates()
+    lineup = batch.ranks.agree_on_passes(list(index), communicates)
+    return dataclasses.replace(
+        backward,
+        order=[index[name] for name in lineup.tasks],
+        communicates=lineup.communicates,
+        can_vectorise=backward.can_vectorise and not lineup.communicates,
+    )
 
 
 class _CombinedLoss(torch.autograd.Function):

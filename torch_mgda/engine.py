@@ -13,7 +13,7 @@ from .descent.holding import Held
 from .descent.priority import Priority, read_priority
 from .descent.report import Report
 from .descent.weights import remember_losses
-from .distributed import Ranks
+from .distributed import Ranks, find_ddp_wrappers
 from .graph.tasks import Losses, Tasks, read_losses
 from .graph.walk import Graph
 from .host import Readback
@@ -49,6 +49,7 @@ class Engine:
         self._closed: tuple[OpenStep, Options, Readback | None] | None = None
         self._advice = Advice()
         self._checks_left = CHECKED_STEPS
+        self._looked_for_ddp = False
 
     @property
     def state(self) -> State:
@@ -83,6 +84,9 @@ class Engine:
         if not torch.is_grad_enabled():
             return tasks.vector.sum()
         state, ranks = self.state, Ranks(options.process_group, params)
+        if ranks.size > 1 and not self._looked_for_ddp:
+            self._looked_for_ddp = True
+            find_ddp_wrappers()
         points = read_tensors("features", features)
         if accumulate or state.open_step.stored:
             refusals.check_accumulation(points, options)
@@ -198,6 +202,7 @@ class Engine:
             return None
         measurement, report = solved.measured.measurement, solved.measured.weights.report
         state.report = report
+        state.passes_communicate |= backward.communicates
         state.previous_losses = remember_losses(options.rule, measurement, state.previous_losses)
         if not report.non_finite:  # a NaN is in every element
             state.overlapping = solved.measured.sharing.overlapping

@@ -29,10 +29,10 @@ def are_cleared(params: list[Tensor], given: Iterable[int], may_wait: bool) -> b
 def non_finite(params: list[Tensor], ranks: Ranks) -> Tensor:
     """1.0 if any is NaN or infinite, and otherwise 0.0. It stays on the device."""
     sums = [
-        grad.sum(dtype=torch.promote_types(grad.dtype, torch.float32)).to(ranks.device)
+        grad.sum(dtype=torch.promote_types(grad.dtype, torch.float32)).to(params[0].device)
         for grad in _values(params)
     ]
-    total = torch.stack(sums).sum() if sums else torch.zeros((), device=ranks.device)
+    total = torch.stack(sums).sum() if sums else torch.zeros((), device=params[0].device)
     return (~(ranks.mean(total) if ranks.shards else total).isfinite()).float()
 
 

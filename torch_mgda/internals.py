@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -14,12 +15,17 @@ from torch.autograd.graph import Node
 Edge = tuple[Node, int]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Names of graph nodes, and of one class.
+# Names of graph nodes.
 STACK = "StackBackward0"
 JOINS = frozenset({STACK, "CatBackward0", "CopySlices"})
 COMPILED = "CompiledFunctionBackward"
 DDP_SINK = "_DDPSinkBackward"
-FSDP1_PARAMETER = "FlatParameter"
+BROADCAST = "BroadcastBackward"  # how nn.DataParallel copies all parameters at once
+SERVES_ALL_HEADS = frozenset({COMPILED, BROADCAST})
+# Parts of the names of backward functions that talk to other ranks.
+COMMUNICATES = re.compile(
+    "sync.?batch.?norm|all.?reduce|all.?gather|reduce.?scatter|all.?to.?all", re.I
+)
 
 
 def kind(node: Node) -> str:
@@ -86,6 +92,14 @@ def backward_id() -> int:
 
 def backward_will_run(node: Node) -> bool:
     return torch._C._will_engine_execute_node(node)
+
+
+def backward_wants(leaf: Tensor) -> bool:
+    """False if it was given `inputs=`, and this leaf is not among them."""
+    try:
+        return backward_will_run(torch.autograd.graph.get_gradient_edge(leaf).node)
+    except RuntimeError:  # under autograd.grad, PyTorch raises for a leaf that is among them
+        return True
 
 
 @contextlib.contextmanager
@@ -196,7 +210,7 @@ def donation_check_off() -> contextlib.AbstractContextManager[Any]:
     return config.patch(donated_buffer=False)
 
 
-# The node that DistributedDataParallel puts on a model's outputs.
+# DistributedDataParallel, with the node that it puts on a model's outputs, and FSDP1.
 
 
 def edge_before_sink(sink: Node, output: int) -> tuple[Node | None, int]:
@@ -207,6 +221,15 @@ def edge_before_sink(sink: Node, output: int) -> tuple[Node | None, int]:
 
 def has_static_graph(sink: Node) -> bool:
     return bool(sink.ddp_weakref().static_graph)  # type: ignore[attr-defined]
+
+
+def shadows_joined_ranks(ddp: torch.nn.Module) -> bool:
+    config: Any = ddp._join_config
+    return bool(config.enable and not config.throw_on_early_termination)
+
+
+def is_fsdp1(param: Tensor) -> bool:
+    return hasattr(param, "_is_flat_param") or hasattr(param, "_fsdp_flattened")
 
 
 # Optimizers.

@@ -289,5 +289,13 @@ class MGDAOptimizer(Optimizer):
         duplicate.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return duplicate
 
+    def __eq__(self, other: object) -> bool:
+        """Equal to what it wraps. Lightning then accepts a scheduler that was built on that."""
+        wrapped = [self.optimizer, *getattr(self.optimizer, "optimizers", ())]
+        return other is self or any(other is each for each in wrapped)
+
+    def __hash__(self) -> int:
+        return hash(self.optimizer)
+
     def __repr__(self) -> str:
         return f"MGDAOptimizer({self.optimizer!r})"

@@ -67,7 +67,9 @@ def plan_holding(state: State, batch: Batch, held: Held) -> HeldPasses:
     ]
     weighting = Weighting(tuple(groups), held.head_weights())
     if not batch.ranks.shards:
-        return HeldPasses(batch, weighting, state.sharing, held.latest_weights)
+        passes = HeldPasses(batch, weighting, state.sharing, held.latest_weights)
+        passes.needs_lineup = state.passes_communicate
+        return passes
     refusals.check_holds_every_shard(batch)
     if batch.graph.features:
         split = split_at_features(batch.graph)

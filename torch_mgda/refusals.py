@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from . import internals
-from .distributed import is_sharded
+from .distributed import is_joined, is_sharded
 from .graph.trunk import Split
 from .options import Options
 from .passes.batch import Batch
@@ -33,9 +33,17 @@ def _check_parallelism(batch: Batch, options: Options) -> None:
             "DDP's static_graph=True would start its all-reduce inside the per-task passes. "
             "Pass static_graph=False."
         )
-    if any(type(leaf).__name__ == internals.FSDP1_PARAMETER for leaf in leaves):
+    if batch.ranks.is_initialized and any(
+        map(internals.is_fsdp1, [*leaves, *batch.params.tensors])
+    ):
         raise NotImplementedError(
             "FullyShardedDataParallel hides the per-task gradients. Use FSDP2, fully_shard."
+        )
+    if batch.ranks.size > 1 and is_joined(batch.params.tensors):
+        raise NotImplementedError(
+            "Under DDP's join(), a rank that has run out of batches would not take part in the "
+            "comparison of the tasks. Use join(throw_on_early_termination=True), or give every "
+            "rank the same number of batches, as DistributedSampler does."
         )
     if any(map(is_sharded, leaves)):
         raise NotImplementedError(

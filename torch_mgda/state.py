@@ -60,6 +60,8 @@ class State:
     """Who has which parameter, over all measurements so far."""
     overlapping: Positions = frozenset()
     """The parameters that are known to be truly shared, and need no further look."""
+    passes_communicate: bool = False
+    """Whether a backward pass has been seen to talk to other ranks."""
     report: Report | Callable[[], Report] | None = None
     """Between measurements it is made when asked for, as that waits for the device."""
     open_step: OpenStep = dataclasses.field(default_factory=OpenStep)

@@ -30,7 +30,8 @@ def take_step(
     Returns None if these passes cannot compare the tasks, so that the exact ones must.
     """
     # 1. Run a backward pass for each task.
-    jacobian = passes.measure(backward, earlier)
+    with backward.telling_of_failure():
+        jacobian = passes.measure(backward, earlier)
 
     # 2. Settle the tasks' order and the shared parameters, alike on every rank.
     sharing = find_sharing(passes.batch, jacobian, keep_shared=rule.uses_levels)

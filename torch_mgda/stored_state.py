@@ -44,6 +44,7 @@ def to_checkpoint(engine: Engine) -> dict[str, Any]:
         "owners": sharing and list(map(list, sharing.owners.items())),
         "shared": sharing and sorted(sharing.shared),
         "divided": sharing and sorted(sharing.divided),
+        "passes_communicate": state.passes_communicate,
         "overlapping": sorted(state.overlapping),
     }
 
@@ -66,6 +67,7 @@ def read_checkpoint(stored: dict[str, Any]) -> State:
     if stored.get("owners") is not None:
         shared, divided = frozenset(stored["shared"]), frozenset(stored["divided"])
         state.sharing = Sharing((), dict(stored["owners"]), shared, divided)
+    state.passes_communicate = stored.get("passes_communicate", False)
     state.overlapping = frozenset(stored.get("overlapping", ()))
     return state
 

@@ -1,1 +1,1 @@
-"""Does MGDA, with no option set, match a sum whose weights were searched for?"""
+"""How well does each way of weighting the losses train, beside one network for each task?"""

@@ -1,78 +1,64 @@
-"""One training run of one scenario."""
+"""One training run."""
 
-from collections.abc import Callable
+import math
+import time
+import warnings
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-from torchjd.aggregation import MGDAWeighting, UPGradWeighting
 
-from torch_mgda import MGDAOptimizer, Report
+from .contenders import CONTENDERS, scalarized
+from .problems import PROBLEMS, Folders
 
-from .scenarios import SCENARIOS, Folders, Scenario, Weights
-
-# TorchJD's weightings, on raw gradients and without rescaling, give TorchJD's own directions.
-AS_TORCHJD = {"normalize": "none", "rescale": "none"}
-SETTINGS: dict[str, dict[str, Any]] = {
-    "defaults": {},
-    "features": {},
-    'normalize="tempered"': {"normalize": "tempered"},
-    'rescale="geometric"': {"rescale": "geometric"},
-    'rescale="sum"': {"rescale": "sum"},
-    'normalize="none"': {"normalize": "none"},
-    'normalize="loss"': {"normalize": "loss"},
-    'normalize="newton"': {"normalize": "newton"},
-    'method="mgda3"': {"method": "mgda3"},
-    "TorchJD MGDA": {"method": MGDAWeighting(), **AS_TORCHJD},
-    "TorchJD UPGrad": {"method": UPGradWeighting(), **AS_TORCHJD},
-}
+WARM_UP = 50
+CHECK_EVERY = 50
 
 
 class Job(NamedTuple):
-    scenario: str
+    problem: str
     optimizer: str
-    setting: str
-    """A key of SETTINGS, or "sum"."""
+    contender: str | tuple[tuple[str, float], ...]
+    """A key of CONTENDERS, or the weights of a sum of some of the losses."""
+    rate: float
     seed: int
-    weights: Weights | None = None
-    """They multiply the losses first."""
 
 
-Watch = Callable[[Scenario, list[Tensor], Tensor, Report], None]
-"""Sees each MGDA step's model, losses, features and report, with the graph still there."""
+def rate_factor(step: int, steps: int) -> float:
+    """Ending at a rate of zero keeps the last steps' noise out of the comparison."""
+    return min((step + 1) / WARM_UP, 1 - step / steps)
 
 
-def train(
-    folders: Folders, job: Job, watch: Watch | None = None
-) -> dict[str, dict[str, float]] | None:
-    """The metrics by split, or None if the run diverged."""
+def train(folders: Folders, job: Job) -> dict[str, Any] | None:
+    """The errors by split, the processor time and the share of measuring steps.
+
+    None if the run diverged.
+    """
+    warnings.simplefilter("ignore")
+    torch.set_flush_denormal(True)  # a collapsing run would otherwise crawl
     torch.manual_seed(job.seed)
-    model = SCENARIOS[job.scenario](folders)
-    rate = model.rates[job.optimizer]
+    problem = PROBLEMS[job.problem](folders)
+    params = list(problem.parameters())
     if job.optimizer == "Adam":
-        optimizer = torch.optim.Adam(model.parameters(), rate)
+        optimizer = torch.optim.Adam(params, job.rate, fused=True)
     else:
-        optimizer = torch.optim.SGD(model.parameters(), rate, momentum=0.9)
-    if job.setting != "sum":
-        optimizer = MGDAOptimizer(optimizer, **SETTINGS[job.setting])
-    # Ending at a rate of zero keeps the last steps' noise out of the comparison.
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda t: min(1, 4 * (1 - t / model.steps))
-    )
-    for _ in range(model.steps):
-        losses, features = model()
-        if job.weights:
-            losses = [weight * loss for weight, loss in zip(job.weights, losses)]
-        if not sum(losses).isfinite():
-            return None
+        optimizer = torch.optim.SGD(params, job.rate, momentum=0.9, fused=True)
+    if isinstance(job.contender, str):
+        step = CONTENDERS[job.contender](problem, optimizer)
+    else:
+        step = scalarized(torch.sum, problem, optimizer, dict(job.contender))
+
+    start, measured = time.process_time(), 0
+    for number in range(problem.steps):
+        optimizer.param_groups[0]["lr"] = job.rate * rate_factor(number, problem.steps)
         optimizer.zero_grad()
-        if job.setting == "sum":
-            sum(losses).backward()
-        else:
-            compared_at = features if job.setting == "features" else None
-            optimizer.combine(losses, features=compared_at).backward(retain_graph=bool(watch))
-            if watch:
-                watch(model, losses, features, optimizer.report)
-        optimizer.step()
-        schedule.step()
-    return {split: model.metrics(split) for split in ("validation", "test")}
+        try:
+            measured += step(problem.draw())
+        except (ValueError, torch.linalg.LinAlgError):  # how TorchJD's solvers meet an overflow
+            return None
+        if number % CHECK_EVERY == 0 and not all(param.isfinite().all() for param in params):
+            return None
+    seconds = time.process_time() - start
+    errors = {split: problem.errors(split) for split in ("validation", "test")}
+    if not all(math.isfinite(e) for split in errors.values() for e in split.values()):
+        return None
+    return errors | {"seconds": seconds, "measured": measured / problem.steps}

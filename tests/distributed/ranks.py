@@ -1,4 +1,4 @@
-"""Runs checks on two gloo ranks of this machine."""
+"""Runs checks on several gloo ranks of this machine."""
 
 import datetime
 import json
@@ -9,11 +9,11 @@ import torch
 import torch.distributed as dist
 
 
-def _work(rank, checks, folder):
+def _work(rank, size, checks, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=30)
-    dist.init_process_group("gloo", f"file://{folder}/store", timeout, 2, rank)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
     failures = {}
     for name, check in checks.items():
         try:
@@ -24,8 +24,8 @@ def _work(rank, checks, folder):
     dist.destroy_process_group()
 
 
-def failures_on_two_ranks(checks, folder):
+def failures_on_ranks(size, checks, folder):
     """The processes start once for all checks, as that takes longer than the checks do."""
-    torch.multiprocessing.spawn(_work, (checks, folder), 2)
-    first, second = (json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1))
-    return second | first
+    torch.multiprocessing.spawn(_work, (size, checks, folder), size)
+    found = (json.loads((folder / f"{rank}.json").read_text()) for rank in reversed(range(size)))
+    return {name: failure for failures in found for name, failure in failures.items()}

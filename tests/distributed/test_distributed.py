@@ -9,10 +9,11 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import CPUOffloadPolicy, FullyShardedDataParallel, fully_shard
+from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel as DDP
 
-from tests.distributed.ranks import failures_on_two_ranks
+from tests.distributed.ranks import failures_on_ranks
 from tests.reference import Net, auto, batches, check_parameters, close, losses_of, mgda
 from torch_mgda import measure_stationarity
 
@@ -42,6 +43,8 @@ def alone(mode):
 def sharded(model, layout):
     shape, names = ((2, 1), ("copies", "shards")) if layout == "hybrid" else ((2,), ("shards",))
     mesh = init_device_mesh("cpu", shape, mesh_dim_names=names)
+    if layout == "offloaded":
+        return fully_shard(model, mesh=mesh, offload_policy=CPUOffloadPolicy(pin_memory=False))
     for module in (
         [model.trunk[0], model.trunk, *model.heads.values()] if layout == "nested" else []
     ):
@@ -140,7 +143,11 @@ def traffic(mode, rank):
         mock.patch.object(dist, "all_gather_object", side_effect=AssertionError),
     ):
         step(model, optimizer_for(model, mode), mode, batches(2)[rank])
-    assert [call.args[0].nbytes for call in reduced.call_args_list] == [16, 8 * (3 * 3 + 2 * 3 + 3)]
+    assert [call.args[0].nbytes for call in reduced.call_args_list] == [
+        16,
+        16,
+        8 * (3 * 3 + 2 * 3 + 3),
+    ]
     half = {"exact": [102 // 2], "features": [], "sketch": [2**16 // 2]}[mode]
     assert [call.args[0].numel() for call in scattered.call_args_list] == 3 * half
 
@@ -240,9 +247,45 @@ def refusals(rank):
         step(model, mgda(model), "exact", x)
 
 
+def more_refusals(rank):
+    (x,), mesh = batches(1), init_device_mesh("cpu", (2,))
+    model = wrapped("ddp")
+    with pytest.raises(NotImplementedError, match="throw_on_early_termination"), model.join():
+        step(model, mgda(model), "exact", x)
+    for original in (False, True):
+        model = FullyShardedDataParallel(
+            Net(), device_id=torch.device("cpu"), use_orig_params=original
+        )
+        with pytest.raises(NotImplementedError, match="Use FSDP2"):
+            step(model, mgda(model), "exact", x)
+    model = Net()
+    fully_shard(model.trunk, mesh=mesh)
+    with pytest.raises(NotImplementedError, match="whole model"):
+        step(model, mgda(model), "exact", x)
+    model = parallelize_module(torch.nn.Linear(5, 4), mesh, ColwiseParallel())
+    with pytest.raises(NotImplementedError, match="Tensor parallelism"):
+        mgda(model).combine(model(x).sum(0))
+    model = wrapped("nested")
+    with pytest.raises(NotImplementedError, match="leave out sketch and batched"):
+        step(model, mgda(model, batched=True), "exact", x)
+
+
+def uneven_inputs_can_end_the_epoch(rank):
+    model, done = wrapped("ddp"), []
+    optimizer = auto(model, every=2)
+
+    def epoch():
+        with model.join(throw_on_early_termination=True):
+            done.extend(step(model, optimizer, "exact", x) for x in batches(3 + rank))
+
+    with pytest.raises(RuntimeError, match="exhausted"):
+        epoch()
+    assert len(done) == 3
+
+
 DDPS, FSDPS, MODES = (
     ("ddp", "unused"),
-    ("root", "nested", "hybrid"),
+    ("root", "nested", "hybrid", "offloaded"),
     ("exact", "features", "sketch"),
 )
 SET_UPS = [(s, m) for s in DDPS for m in MODES] + [(s, m) for s in FSDPS for m in MODES[:2]]
@@ -264,13 +307,15 @@ CALLS = [
     *((a_new_task_is_measured, where) for where in ("everywhere", "on one rank")),
     (another_group,),
     (refusals,),
+    (uneven_inputs_can_end_the_epoch,),
+    (more_refusals,),
 ]
 CHECKS = {"-".join([check.__name__, *rest]): partial(check, *rest) for check, *rest in CALLS}
 
 
 @pytest.fixture(scope="module")
 def failures(tmp_path_factory):
-    return failures_on_two_ranks(CHECKS, tmp_path_factory.mktemp("ranks"))
+    return failures_on_ranks(2, CHECKS, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("name", CHECKS)

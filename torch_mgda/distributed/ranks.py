@@ -2,16 +2,16 @@
 
 import contextlib
 import hashlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..graph.parameters import Owners, merge_owners
 from ..kernels.columns import Column, as_real, sum_dtype
-from .shards import count_shards
+from .shards import compute_device, count_shards
 
 Group: TypeAlias = "dist.ProcessGroup | Literal['default'] | None"
 
@@ -19,12 +19,6 @@ Group: TypeAlias = "dist.ProcessGroup | Literal['default'] | None"
 def check_group(group: Group) -> None:
     if group not in ("default", None) and not isinstance(group, dist.ProcessGroup):
         raise ValueError(f"process_group must be 'default', None or a ProcessGroup, not {group!r}.")
-
-
-def without_gradient_sync(model: nn.Module) -> contextlib.AbstractContextManager[Any]:
-    """Keeps DDP from waiting for gradients that will never reach `.grad`."""
-    is_ddp = isinstance(model, nn.parallel.DistributedDataParallel)
-    return model.no_sync() if is_ddp else contextlib.nullcontext()  # type: ignore[operator]
 
 
 class View(NamedTuple):
@@ -36,6 +30,16 @@ class View(NamedTuple):
     overlapping: Collection[int]
     partial: bool
     needs_whole_gradients: bool
+
+
+class Lineup(NamedTuple):
+    tasks: Sequence[str]
+    communicates: bool
+    """Whether the passes of any rank talk to the others."""
+
+
+class _Failure(NamedTuple):
+    message: str
 
 
 def _joint_order(lists: Sequence[tuple[tuple[str, ...], bool]]) -> tuple[str, ...]:
@@ -53,12 +57,40 @@ class Ranks:
     """The processes that train these parameters together. A lone process is a group of one."""
 
     def __init__(self, group: Group, params: Sequence[Tensor]) -> None:
-        active = group is not None and dist.is_available() and dist.is_initialized()
+        self.is_initialized = dist.is_available() and dist.is_initialized()
         self.group = None if isinstance(group, str) else group
+        active = self.is_initialized and group is not None
         self.size = dist.get_world_size(self.group) if active else 1
-        self.device = params[0].device
+        self.device = compute_device(params[0])
         self.shards = count_shards(params, self.size)
         """Under FSDP2, the pieces that each parameter is cut into; otherwise 0."""
+
+    def agree_on_passes(self, tasks: Sequence[str], communicates: bool) -> Lineup:
+        """Before the passes: the order in which all ranks run them. `tasks` are those with a graph.
+
+        If the passes themselves talk to other ranks, each rank must run the very same ones.
+        """
+        views = self._differing((tuple(tasks), communicates))
+        if views is None:
+            return Lineup(tasks, communicates)
+        communicates = any(view[1] for view in views)
+        if communicates and len({frozenset(view[0]) for view in views}) > 1:
+            raise ValueError(
+                f"The ranks have gradients for different tasks: {[list(v[0]) for v in views]}. "
+                "Under FSDP2 or SyncBatchNorm, every rank must run every task's backward pass. For "
+                "a task that a batch lacks, pass a zero that depends on it: 0 * head(z).sum()."
+            )
+        everyone = dict.fromkeys(task for view in views for task in view[0])
+        return Lineup([task for task in everyone if task in tasks], communicates)
+
+    @contextlib.contextmanager
+    def telling_of_failure(self) -> Iterator[None]:
+        """For work just before `agree`, where the other ranks would wait for ever."""
+        try:
+            yield
+        except Exception as error:
+            self._differing(_Failure(f"{type(error).__name__}: {error}"))
+            raise
 
     def agree(self, view: View) -> View:
         """What all ranks have seen, with the tasks in one order."""
@@ -91,6 +123,9 @@ class Ranks:
             return None
         views: list[Any] = [None] * self.size
         dist.all_gather_object(views, view, self.group)
+        for rank, other in enumerate(views):
+            if isinstance(other, _Failure) and not isinstance(view, _Failure):
+                raise RuntimeError(f"Rank {rank} failed in its backward passes. {other.message}")
         return views
 
     def mean(self, tensor: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -40,6 +41,12 @@ def count_shards(params: Sequence[Any], ranks: int) -> int:
     return int(shards)
 
 
+def compute_device(param: Any) -> torch.device:
+    """Where ranks talk about it. With CPU offload, that is not where it lives."""
+    kind = param.device_mesh.device_type if is_sharded(param) else param.device.type
+    return param.device if kind == param.device.type else torch.device(kind)
+
+
 def local_piece(tensor: Any) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor
 
@@ -48,6 +55,7 @@ def like_parameter(local: Tensor, param: Any) -> Tensor:
     """This rank's piece of a gradient, in the form that the parameter's `.grad` takes."""
     if not is_sharded(param):
         return local
-    return type(param).from_local(
+    whole = type(param).from_local(
         local, param.device_mesh, param.placements, shape=param.shape, stride=param.stride()
     )
+    return whole.to(param.device)  # `from_local` moves an offloaded piece to the mesh's device

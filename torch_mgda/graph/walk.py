@@ -70,19 +70,23 @@ class Graph:
     def hides_heads(self) -> bool:
         """Whether a loss may seem to reach another task's head, with a gradient of exactly zero.
 
-        That happens where one node serves all heads: a compiled region, or the `cat` of the heads'
-        outputs. The sign of the latter is that some task has no leaf of its own.
+        That happens where one node serves all heads: a compiled region, `nn.DataParallel`, or the
+        `cat` of the heads' outputs. The sign of the last is that some task has no leaf of its own.
         """
-        if internals.COMPILED in self.kinds:
+        if not self.kinds.isdisjoint(internals.SERVES_ALL_HEADS):
             return True
         own = ~(self.reached_by_several | self.features)
         headless = any(not mask & own for mask in self.reach.values())
         return headless and not self.kinds.isdisjoint(internals.JOINS)
 
+    def communicates(self) -> bool:
+        """Whether running it backwards talks to other ranks, as SyncBatchNorm does."""
+        return any(map(internals.COMMUNICATES.search, set(map(internals.kind, self.nodes))))
+
     def may_share_partly(self) -> bool:
         """Whether there may be a leaf that several tasks depend on, but not all."""
         several = self.reached_by_several
-        hidden = internals.COMPILED in self.kinds or not self.kinds.isdisjoint(internals.JOINS)
+        hidden = not self.kinds.isdisjoint(internals.JOINS | internals.SERVES_ALL_HEADS)
         return hidden or any(mask & several != several for mask in self.reach.values())
 
     def _walk(self, start: Node) -> Mask:

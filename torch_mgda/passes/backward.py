@@ -1,5 +1,6 @@
 """Runs single backward passes, from inside the backward pass of `combine`'s result."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 
@@ -26,6 +27,10 @@ class Backward:
     """Whether someone else still needs the graph after the last pass."""
     can_vectorise: bool = True
     """`vmap` cannot be trusted with checkpointed dropout, or with other people's functions."""
+    order: Sequence[int] | None = None
+    """In which the tasks' passes run, if not in that of the losses."""
+    communicates: bool = False
+    """Whether the passes talk to other ranks."""
 
     def run(
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
@@ -63,10 +68,13 @@ class Backward:
     def each_task(self, last: bool, within: Mask = ~0) -> Iterator[tuple[int, Gradients]]:
         """A pass for each task in turn. Yields the task's index and its gradients."""
         graph = self.batch.graph
-        final = max(graph.roots, default=None)
-        for task, root in graph.roots.items():
+        order = list(graph.roots) if self.order is None else self.order
+        for task in order:
             targets = graph.reach[task] & within
-            yield task, self.run([root], [self.scale], targets, last and task == final)
+            yield (
+                task,
+                self.run([graph.roots[task]], [self.scale], targets, last and task == order[-1]),
+            )
 
     def all_tasks_at_once(self, last: bool) -> Iterator[tuple[int, Gradients]]:
         """The same as `each_task`, by one vectorised pass if the graph allows it."""
@@ -88,6 +96,12 @@ class Backward:
         stacks = {number: stack for number, stack in zip(numbers, found) if stack is not None}
         for task, mask in graph.reach.items():
             yield task, self.sort({n: stacks[n][task] for n in members(mask) if n in stacks})
+
+    def telling_of_failure(self) -> contextlib.AbstractContextManager[None]:
+        """If the passes talk to other ranks, those are not at a point where they could be told."""
+        return (
+            contextlib.nullcontext() if self.communicates else self.batch.ranks.telling_of_failure()
+        )
 
     def _unfrozen(self, targets: Mask) -> list[int]:
         """A parameter may have been frozen since the forward pass."""

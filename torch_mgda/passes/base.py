@@ -31,6 +31,8 @@ class Passes:
 
     runs_once = False
     """Whether no node is run twice, so that the graph needs no protection."""
+    needs_lineup = True
+    """Whether the ranks must first agree on which passes they will run."""
 
     def __init__(self, batch: Batch) -> None:
         self.batch = batch

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from torch import Tensor
 from torch.autograd.graph import Node
 
+from .. import internals
 from ..graph.masks import Mask, members, union
 from ..graph.parameters import Sharing
 from .backward import Backward
@@ -56,12 +57,23 @@ class HeldPasses(Passes):
     def run(self, backward: Backward) -> Gradients:
         found: dict[int, Tensor] = {}
         for weights, keys in self.extra:
-            found |= self._pass(backward, weights, keys, last=False)
+            if keys := self._asked_for(keys):
+                found |= self._pass(backward, weights, keys, last=False)
         main = self._pass(backward, self.weighting.shared, list(self.corrections), last=True)
         for key, gradient in main.items():
             factor = self.corrections[key]
             found[key] = gradient if factor == 1 else gradient * factor
         return self._as_gradients(backward, found)
+
+    def _asked_for(self, keys: list[int]) -> list[int]:
+        """`backward(inputs=...)` can spare the pass that an input with `requires_grad` needs."""
+        targets = self.batch.graph.targets
+        local = self.batch.ranks.size == 1  # ranks must not differ in the passes that they run
+        return [
+            k
+            for k in keys
+            if not local or (targets[k].requires_grad and internals.backward_wants(targets[k]))
+        ]
 
     def _wanted(self, measured: Sharing) -> Iterator[tuple[int, TaskWeights, str | None]]:
         """For each target: the weights that it should get, and its task if it has only one."""

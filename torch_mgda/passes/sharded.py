@@ -100,6 +100,9 @@ class ShardedHeldPasses(HeldPasses):
     def inputs(self) -> list[Tensor]:
         return self.batch.trainable()
 
+    def _asked_for(self, keys: list[int]) -> list[int]:
+        return keys
+
     def _wanted(self, measured: Sharing) -> Iterator[tuple[int, TaskWeights, str | None]]:
         for position in range(len(self.batch.params.tensors)):
             if position in measured.owners:

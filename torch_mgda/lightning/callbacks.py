@@ -1,4 +1,4 @@
-"""Callbacks for `lightning.pytorch` and `pytorch_lightning`."""
+"""Callbacks that log the optimizer's report, and stop a run by it."""
 
 import importlib
 import importlib.util
@@ -8,13 +8,13 @@ from typing import Any
 
 import torch
 
-from .descent.report import Report
-from .extras import needs_extra
-from .graph.tasks import Losses
-from .measure import measure_stationarity
-from .optimizer import MGDAOptimizer
-
-__all__ = ["ParetoStationarityLogger", "ParetoStationarityStopping"]
+from ..descent.report import Report
+from ..extras import needs_extra
+from ..graph.tasks import Losses
+from ..logged import metrics_of
+from ..measure import measure_stationarity
+from ..optimizer import MGDAOptimizer
+from .stages import find_optimizer
 
 STATE_VERSION = 1
 DOMINANT_SHARE = 0.95
@@ -53,13 +53,11 @@ class _ReportCallback(*_callback_classes()):  # type: ignore[misc]
         raise NotImplementedError
 
     def _optimizer(self, trainer: Any) -> MGDAOptimizer:
-        for index, optimizer in enumerate(trainer.optimizers):
-            if isinstance(optimizer, MGDAOptimizer) and self._optimizer_index in (None, index):
-                return optimizer
-        raise TypeError(
-            f"{type(self).__name__} found no MGDAOptimizer in the trainer. Return "
-            "MGDAOptimizer(optimizer) from configure_optimizers, or check optimizer_index."
-        )
+        return find_optimizer(trainer, self._optimizer_index, type(self).__name__)
+
+    def _reads_this_step(self, trainer: Any) -> bool:
+        """Between measurements, reading the report means waiting for the device."""
+        raise NotImplementedError
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._step, self._seen = trainer.global_step, self._optimizer(trainer).report
@@ -67,12 +65,15 @@ class _ReportCallback(*_callback_classes()):  # type: ignore[misc]
     def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
         if trainer.global_step == self._step:  # still accumulating
             return
-        self._step, report = trainer.global_step, self._optimizer(trainer).report
+        self._step = trainer.global_step
+        if self._seen is not None and not self._reads_this_step(trainer):
+            return
+        report = self._optimizer(trainer).report
         if report is None and not self._said_unused:
             self._said_unused = True
             warnings.warn(
                 f"{type(self).__name__} has nothing to read, as combine was never called. Return "
-                "self.optimizers().combine(losses) from training_step.",
+                "torch_mgda.lightning.combine(self, losses) from training_step.",
                 stacklevel=1,
             )
         if report is not None and report is not self._seen:
@@ -86,6 +87,7 @@ class _ReportCallback(*_callback_classes()):  # type: ignore[misc]
         def losses_of(batch: Any) -> Losses:
             with trainer.precision_plugin.train_step_context():
                 batch = trainer.precision_plugin.convert_input(batch)
+                batch = _before_transfer(pl_module, batch)
                 return losses(pl_module, trainer.strategy.batch_to_device(batch))
 
         optimizer = self._optimizer(trainer)
@@ -102,8 +104,7 @@ class _ReportCallback(*_callback_classes()):  # type: ignore[misc]
 class ParetoStationarityLogger(_ReportCallback):
     """Logs the optimizer's report every `Trainer(log_every_n_steps=)` steps.
 
-    The keys are `mgda/stationarity`, `mgda/min_norm`, `mgda/update_norm`, `mgda/worst_cosine`,
-    `mgda/weight/<task>` and `mgda/grad_norm/<task>`.
+    The keys begin with `mgda/`, and are listed at the top of this page of the reference.
 
     Args:
         prog_bar: show the stationarity in the progress bar.
@@ -135,35 +136,28 @@ class ParetoStationarityLogger(_ReportCallback):
     def state_key(self) -> str:
         return f"{type(self).__name__}/{self._prefix}"
 
+    def _reads_this_step(self, trainer: Any) -> bool:
+        return _is_logging_step(trainer)
+
     def _on_step(self, trainer: Any, report: Report) -> None:
         if not _is_logging_step(trainer):
             return
-        names = ("stationarity", "min_norm", "update_norm", "worst_cosine")
-        metrics = {name: getattr(report, name) for name in names}
-        for task, weight, norm in zip(report.tasks, report.weights.tolist(), report.norms.tolist()):
-            metrics |= {f"weight/{task}": weight, f"grad_norm/{task}": norm}
-        self._log(trainer, metrics)
+        self._log(trainer, metrics_of(report, self._prefix))
         if self.prog_bar:
             trainer.progress_bar_metrics["stationarity"] = report.stationarity
         self._watch_dominance(trainer, report)
 
     def _on_averaged(self, trainer: Any, report: Report) -> None:
         names = ("stationarity", "min_norm")
-        self._log(trainer, {f"averaged/{name}": getattr(report, name) for name in names})
+        self._log(trainer, {f"{self._prefix}/averaged/{n}": getattr(report, n) for n in names})
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         super().on_train_epoch_end(trainer, pl_module)
-        if not (self.heat_map and self._seen and trainer.is_global_zero):
-            return
-        key, step = f"{self._prefix}/cosines", _logged_step(trainer)
-        for logger in trainer.loggers:
-            if hasattr(getattr(logger, "experiment", None), "add_figure"):  # TensorBoard
-                logger.experiment.add_figure(key, self._seen.plot(), step)
-            elif hasattr(logger, "log_image"):  # Weights & Biases
-                logger.log_image(key, [self._seen.plot()], step)
+        if self.heat_map and trainer.is_global_zero and (report := self._optimizer(trainer).report):
+            for logger in trainer.loggers:
+                _log_figure(logger, f"{self._prefix}/cosines", report, _logged_step(trainer))
 
     def _log(self, trainer: Any, metrics: dict[str, float]) -> None:
-        metrics = {f"{self._prefix}/{name}": value for name, value in metrics.items()}
         trainer.callback_metrics.update(
             {key: torch.tensor(value) for key, value in metrics.items()}
         )
@@ -194,7 +188,7 @@ class ParetoStationarityLogger(_ReportCallback):
 class ParetoStationarityStopping(_ReportCallback):
     """Stops all ranks once the stationarity is at most `threshold`, `patience` times in a row.
 
-    It is checked after each optimizer step, which suits full-batch training. With minibatches,
+    It is checked after each measuring step, which suits full-batch training. With minibatches,
     noise keeps that value high: pass `batches` and `losses`, as for `ParetoStationarityLogger`,
     and their averaged value is checked after each epoch instead.
 
@@ -227,8 +221,11 @@ class ParetoStationarityStopping(_ReportCallback):
         unit = "steps" if self._batches is None else "epochs"
         return f"{type(self).__name__}/{unit}/{self._optimizer_index}"
 
+    def _reads_this_step(self, trainer: Any) -> bool:
+        return self._batches is None
+
     def _on_step(self, trainer: Any, report: Report) -> None:
-        if self._batches is None:
+        if self._batches is None and report.age == 0:  # held weights say nothing new
             self._check(trainer, report)
 
     def _on_averaged(self, trainer: Any, report: Report) -> None:
@@ -250,7 +247,24 @@ class ParetoStationarityStopping(_ReportCallback):
         self.streak = state_dict["streak"]
 
 
-# Lightning has no public way to these two; its own LearningRateMonitor reads the same attributes.
+def _log_figure(logger: Any, key: str, report: Report, step: int) -> None:
+    experiment = getattr(logger, "experiment", None)
+    if hasattr(experiment, "add_figure"):  # TensorBoard
+        logger.experiment.add_figure(key, report.plot(), step)
+    elif hasattr(logger, "log_image"):  # Weights & Biases
+        logger.log_image(key, [report.plot()], step)
+    elif hasattr(experiment, "log_figure") and hasattr(logger, "run_id"):  # MLflow
+        logger.experiment.log_figure(logger.run_id, report.plot(), f"{key}/{step:08}.png")
+    elif hasattr(experiment, "log_figure"):  # Comet
+        logger.experiment.log_figure(figure_name=key, figure=report.plot(), step=step)
+
+
+# Lightning has no public way to these three; its own loops and callbacks use the same attributes.
+
+
+def _before_transfer(module: Any, batch: Any) -> Any:
+    """`on_before_batch_transfer`, of the data module or else of the module."""
+    return module._on_before_batch_transfer(batch)
 
 
 def _is_logging_step(trainer: Any) -> bool:

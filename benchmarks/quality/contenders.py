@@ -1,0 +1,101 @@
+"""The ways of weighting the losses. Each turns a problem and its optimizer into one step."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torchjd import aggregation, autojac, scalarization
+
+from torch_mgda import MGDAOptimizer
+
+from .problems import Problem
+
+Step = Callable[[Any], bool]
+"""Trains on a batch. Returns whether it measured each task's gradient."""
+Contender = Callable[[Problem, Optimizer], Step]
+
+
+def _stacked(problem: Problem, batch: Any, weights: dict[str, float] | None = None) -> Tensor:
+    return torch.stack(list(problem.losses(batch, weights)[0].values()))
+
+
+def scalarized(
+    total: Callable[[Tensor], Tensor],
+    problem: Problem,
+    optimizer: Optimizer,
+    weights: dict[str, float] | None = None,
+) -> Step:
+    def step(batch: Any) -> bool:
+        total(_stacked(problem, batch, weights)).backward()
+        optimizer.step()
+        return False
+
+    return step
+
+
+def uncertainty(problem: Problem, optimizer: Optimizer) -> Step:
+    weighting = scalarization.UW(len(problem.tasks))
+    optimizer.param_groups[0]["params"].extend(weighting.parameters())
+    return scalarized(weighting, problem, optimizer)
+
+
+def famo(problem: Problem, optimizer: Optimizer) -> Step:
+    weighting = scalarization.FAMO(len(problem.tasks))
+    descend = scalarized(weighting, problem, optimizer)
+
+    def step(batch: Any) -> bool:
+        descend(batch)
+        weighting.update(_stacked(problem, batch).detach())
+        return False
+
+    return step
+
+
+def aggregated(build: Callable[[], Any], problem: Problem, optimizer: Optimizer) -> Step:
+    aggregator, trunk = build(), list(problem.trunk.parameters())
+
+    def step(batch: Any) -> bool:
+        named, features = problem.losses(batch)
+        losses = list(named.values())
+        if features is None:
+            autojac.backward(losses, inputs=trunk, parallel_chunk_size=1)
+        else:
+            heads = [list(head.parameters()) for head in problem.heads]
+            autojac.mtl_backward(losses, features, tasks_params=heads, shared_params=trunk)
+        autojac.jac_to_grad(trunk, aggregator)
+        for param in trunk:  # a fused optimizer needs the parameter's memory order
+            if param.grad.stride() != param.stride():
+                param.grad = torch.empty_like(param).copy_(param.grad)
+        optimizer.step()
+        return True
+
+    return step
+
+
+def ours(wrap: Callable[[Optimizer], MGDAOptimizer], problem: Problem, inner: Optimizer) -> Step:
+    optimizer = wrap(inner)
+
+    def step(batch: Any) -> bool:
+        optimizer.combine(problem.losses(batch)[0]).backward()
+        optimizer.step()
+        return optimizer.report.age == 0
+
+    return step
+
+
+CONTENDERS: dict[str, Contender] = {
+    "plain sum": partial(scalarized, torch.sum),
+    "sum of log-losses": partial(scalarized, lambda losses: losses.log().sum()),
+    "defaults": partial(ours, MGDAOptimizer),
+    "auto": partial(ours, MGDAOptimizer.auto),
+    "auto, every=1": partial(ours, partial(MGDAOptimizer.auto, every=1)),
+    "TorchJD MGDA": partial(aggregated, aggregation.MGDA),
+    "TorchJD UPGrad": partial(aggregated, aggregation.UPGrad),
+    "TorchJD ConFIG": partial(aggregated, aggregation.ConFIG),
+    "TorchJD FairGrad": partial(aggregated, partial(aggregation.FairGrad, alpha=2)),
+    "TorchJD FAMO": famo,
+    "TorchJD UW": uncertainty,
+}

@@ -1,0 +1,98 @@
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+from transformers import BertConfig, BertModel, BertTokenizer
+
+import diamonds
+import intents_and_slots
+import lightning_cli
+import physics_informed
+from tests.reference import ROOT
+from torch_mgda import History
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_diamonds(tmp_path):
+    data, test = diamonds.load()
+    summed, ours = (
+        diamonds.train(data, 300, history).errors(test) for history in (None, History())
+    )
+    assert ours["carats"] < summed["carats"] / 2
+    assert ours["wrong cut, %"] < summed["wrong cut, %"]
+    diamonds.main(["--steps", "2"])
+    assert (tmp_path / "diamonds.png").exists()
+
+
+def test_physics_informed_and_its_finish_with_lbfgs(tmp_path):
+    model, weights = physics_informed.train_with_auto(250, History())
+    before = model.error()
+    assert before < physics_informed.train_on_the_sum(250).error() / 2
+    physics_informed.finish_with_lbfgs(model, weights, 60)
+    assert model.error() < 0.8 * before
+    physics_informed.main(["--steps", "2"])
+    assert (tmp_path / "physics_informed.png").exists()
+
+
+def test_deepxde():
+    """In a process of its own, as importing DeepXDE changes torch's global settings."""
+    code = "from deepxde_diffusion import error; print(error(None, 1, 0), error(None, 300, 0))"
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "examples"), "OMP_NUM_THREADS": "1"}
+    run = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    before, after = map(float, run.stdout.split()[-2:])
+    assert after < before / 5
+
+
+@pytest.mark.filterwarnings("ignore:.*LightningCLI's args", "ignore:.*will be overridden")
+def test_lightning_cli():
+    changes = ["--data.count=256", "--trainer.max_epochs=2", "--trainer.accelerator=cpu"]
+    cli = lightning_cli.main(["fit", f"--config={ROOT}/examples/lightning_cli.yaml", *changes])
+    (optimizer,) = cli.trainer.optimizers
+    assert isinstance(optimizer.optimizer, torch.optim.AdamW)
+    assert (optimizer.priority, optimizer.param_groups[0]["lr"]) == ({"right": 2}, 0.002 / 4)
+    assert optimizer.report.tasks == ("left", "right")
+
+
+def test_spans():
+    tags = ["B-a", "I-a", "O", "I-b", "B-b", "I-a"]
+    assert intents_and_slots.spans(tags) == {("a", 0, 1), ("b", 3, 3), ("b", 4, 4), ("a", 5, 5)}
+
+
+def test_intents_and_slots(tmp_path, capsys):
+    words = [
+        "[PAD]",
+        "[UNK]",
+        "[CLS]",
+        "[SEP]",
+        "[MASK]",
+        "play",
+        "book",
+        "jazz",
+        "a",
+        "table",
+        "##s",
+    ]
+    BertTokenizer({word: number for number, word in enumerate(words)}).save_pretrained("tiny")
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    BertModel(BertConfig(vocab_size=len(words), num_hidden_layers=1, **sizes)).save_pretrained(
+        "tiny"
+    )
+    rows = ["play jazz,Play,O B-genre", "book a tables,Book,O B-thing I-thing"]
+    lines = [f"{split},{row}" for split in ("train", "test") for row in rows]
+    (tmp_path / "data.csv").write_text("\n".join(["split,words,intent,slots", *lines]))
+    intents_and_slots.main(["data.csv", "--encoder=tiny", "--epochs=40", "--rate=0.02"])
+    assert re.search("auto: intent accuracy 100.0, slot F1 100.0", capsys.readouterr().out)
+
+    (tmp_path / "data.csv").write_text("split,words,intent,slots\ntrain,play jazz,Play,O")
+    with pytest.raises(ValueError, match="line 2: there must be one slot tag"):
+        intents_and_slots.read_table(tmp_path / "data.csv")
