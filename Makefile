@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find torch_mgda/csrc -type f)
-CXX_FILES := $(NATIVE) $(wildcard tests/kernels/cuda_on_host/*)
+CXX_FILES := $(NATIVE) $(wildcard tests/kernels/cuda_on_host/*.cpp tests/kernels/cuda_on_host/*.h)
 # Built against the environment's torch, which saves pip from fetching a second one.
 INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 

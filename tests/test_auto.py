@@ -36,13 +36,35 @@ def fit(model, optimizer, losses_of, steps):
     return reports
 
 
-def test_auto_is_its_documented_options():
-    options = {"normalize": "relative", "rescale": "relative", "heads": "curvature"}
+@pytest.mark.parametrize(("name", "heads"), [("SGD", "curvature"), ("Adam", "loss")])
+def test_auto_is_its_documented_options(name, heads):
+    options = {"normalize": "relative", "rescale": "relative", "heads": heads, "every": "auto"}
     model, expected, data = Net(), Net(), batches(30)
+    optimizer = MGDAOptimizer.auto(OPTIMIZERS[name](model.parameters()))
     spelt_out = MGDAOptimizer(
-        torch.optim.SGD(expected.parameters(), 0.01), every="auto", micro_batches="joint", **options
+        OPTIMIZERS[name](expected.parameters()), micro_batches="joint", **options
     )
-    check_parameters(train(model, auto(model), data), train(expected, spelt_out, data), 0)
+    check_parameters(train(model, optimizer, data), train(expected, spelt_out, data), 0)
+
+
+def test_held_weights_follow_the_average_losses():
+    model, history = Net(), []
+    optimizer = auto(model, every=4, heads="loss")
+    for x in batches(4):
+        losses = model.losses(x)
+        plain = torch.autograd.grad(losses["b"], model.heads.b.bias, retain_graph=True)[0]
+        optimizer.zero_grad()
+        optimizer.combine(losses).backward()
+        optimizer.step()
+        # Between measurements, the average is that of the steps before.
+        seen = torch.tensor(history or [losses["b"].item()])
+        decays = 0.9 ** torch.arange(len(seen))
+        average = decays @ seen / decays.sum()
+        close(model.heads.b.bias.grad, plain / average)
+        if not history:
+            relative_weight = optimizer.report.weights[1] * average
+        close(optimizer.report.weights[1], relative_weight / average)
+        history.insert(0, losses["b"].item())
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -144,7 +166,8 @@ def test_a_loss_that_is_zero_but_has_a_gradient():
 
 
 @pytest.mark.parametrize(
-    "options", [{"normalize": "relative"}, {"rescale": "relative"}, {"heads": "curvature"}]
+    "options",
+    [{"normalize": "relative"}, {"rescale": "relative"}, {"heads": "loss"}, {"heads": "curvature"}],
 )
 def test_each_relative_option_works_alone(options):
     model, (x,) = Net(), batches(1, 64)

@@ -44,7 +44,8 @@ def run_passes(
     batch = passes.batch
     hazards = Hazards() if passes.runs_once and not keep_graph else find_hazards(passes.nodes())
     runner = ShardedBackward if batch.ranks.shards else Backward
-    backward = runner(batch, scale, keep_graph, not (hazards.custom or hazards.checkpoints))
+    can_vectorise = not (hazards.custom or hazards.checkpoints or hazards.compiled)
+    backward = runner(batch, scale, keep_graph, can_vectorise, bool(hazards.compiled))
     if batch.ranks.size > 1 and passes.needs_lineup:
         backward = _lined_up(backward)
     # The check's passes are this rank's own, so they must not talk to the others.

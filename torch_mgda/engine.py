@@ -100,7 +100,7 @@ class Engine:
         self._advice.on_batch(batch)
 
         if held and holds:
-            holding = plan_holding(state, batch, held)
+            holding = plan_holding(options.rule, state, batch, held)
             joint = accumulate or (options.joint and not points and not options.sketch)
             # The ranks find out only in the backward pass whether they all have the new task.
             instead = self._plan_measuring(batch) if new_task else None

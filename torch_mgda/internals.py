@@ -204,10 +204,17 @@ def selective_cache_refiller(recompute: Callable[..., Any]) -> Callable[[], None
     return lambda: cache.update({operator: copy.copy(kept) for operator, kept in full.items()})
 
 
-def donation_check_off() -> contextlib.AbstractContextManager[Any]:
-    from torch._functorch import config
-
-    return config.patch(donated_buffer=False)
+@contextlib.contextmanager
+def donation_check_off(compiled: Node) -> Iterator[None]:
+    """Not through torch's config: that is local to a thread, and a GPU's backward has its own."""
+    function = compiled._forward_cls  # type: ignore[attr-defined]
+    donated, was_compiled = function.metadata.bw_donated_idxs, function.compiled_bw is not None
+    function.metadata.bw_donated_idxs = []
+    try:
+        yield
+    finally:
+        if was_compiled:  # otherwise it has now been compiled to overwrite nothing
+            function.metadata.bw_donated_idxs = donated
 
 
 # DistributedDataParallel, with the node that it puts on a model's outputs, and FSDP1.

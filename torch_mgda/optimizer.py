@@ -21,16 +21,9 @@ from .graph.parameters import Parameters
 from .graph.tasks import Losses
 from .options import Options, Tensors, read_tensors
 from .stepping import Closure, Stepper
-from .wrapped import OptimizerList, as_one
+from .wrapped import OptimizerList, as_one, is_adaptive
 
 STATE_KEY = "mgda"
-AUTO: dict[str, Any] = {
-    "normalize": "relative",
-    "rescale": "relative",
-    "heads": "curvature",
-    "every": "auto",
-    "micro_batches": "joint",
-}
 # GradScaler sets these on the optimizer that it is given, for a fused `step` to read.
 SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
 
@@ -62,14 +55,15 @@ class MGDAOptimizer(Optimizer):
             default, they are those that several tasks reach.
         sketch: to save memory, compare random summaries of this many numbers in place of the
             gradients. It costs one more backward pass.
-        batched: run the per-task passes as one vectorised pass, which suits GPUs.
+        batched: vectorise the per-task passes, 16 tasks at a time, which suits GPUs. A number sets
+            how many, and so how much memory the activations' gradients take.
         process_group: the ranks that train together; "default" for the default group, if there is
             one, or None to stay local.
         tol: how early "mgda3" may stop: a loss may fall more slowly by this fraction.
         delta: the least decrease of a loss that `normalize="decrease"` assumes.
-        heads: what the parameters that are not shared get: their task's "plain" gradient, or with
-            "curvature", that gradient divided by how sharply the loss curves in them, which takes
-            the loss's scale out of it.
+        heads: what divides the gradient of a parameter that is not shared: nothing ("plain"), its
+            task's average "loss", or the loss's "curvature" in those parameters. Both of the latter
+            take the loss's scale out of it; only the last is stable under SGD.
         every: measure the tasks' gradients once in this many steps, and reuse the weights in
             between, for the price of one backward pass. "auto" lengthens the interval while the
             reused weights keep proving good.
@@ -103,7 +97,7 @@ class MGDAOptimizer(Optimizer):
         rescale: str = "median",
         shared_params: Tensors | None = None,
         sketch: int | None = None,
-        batched: bool = False,
+        batched: bool | int = False,
         process_group: Group = "default",
         tol: float = DEFAULT_TOL,
         delta: float = DEFAULT_DELTA,
@@ -142,14 +136,15 @@ class MGDAOptimizer(Optimizer):
     def auto(cls, optimizer: Optimizer | Sequence[Optimizer], **options: Any) -> "MGDAOptimizer":
         """The recommended setting: it ignores each loss's scale, and costs about one backward pass.
 
-        It is short for `normalize="relative", rescale="relative", heads="curvature",
-        every="auto", micro_batches="joint"`.
+        It is short for `normalize="relative", rescale="relative", every="auto",
+        micro_batches="joint"`, with `heads="loss"` for Adam and its kin (any optimizer that has an
+        `eps` or `betas`), and `heads="curvature"` for SGD and all others.
 
         Args:
             optimizer: the one to wrap.
             **options: any of the class's arguments. They override those above.
         """
-        return cls(optimizer, **AUTO | options)
+        return cls(optimizer, **auto_options(optimizer) | options)
 
     @internals.outside_compilation
     def combine(
@@ -299,3 +294,13 @@ class MGDAOptimizer(Optimizer):
 
     def __repr__(self) -> str:
         return f"MGDAOptimizer({self.optimizer!r})"
+
+
+def auto_options(optimizer: Optimizer | Sequence[Optimizer]) -> dict[str, Any]:
+    return {
+        "normalize": "relative",
+        "rescale": "relative",
+        "heads": "loss" if is_adaptive(as_one(optimizer)) else "curvature",
+        "every": "auto",
+        "micro_batches": "joint",
+    }

@@ -12,6 +12,7 @@ from .distributed import Group, check_group
 
 Tensors = Tensor | Iterable[Tensor] | Mapping[Any, Tensor]
 MICRO_BATCHES = ("separate", "joint")
+TASKS_IN_A_PASS = 16
 
 
 def _flattened(tensors: Any) -> Iterator[Any]:
@@ -38,7 +39,7 @@ class Options:
     rule: Rule = dataclasses.field(default_factory=Rule)
     shared_params: list[Tensor] = dataclasses.field(default_factory=list)
     sketch: int | None = None
-    batched: bool = False
+    batched: bool | int = False
     process_group: Group = "default"
     every: Every = 1
     micro_batches: str = "separate"
@@ -49,12 +50,21 @@ class Options:
             raise ValueError(f"sketch must be a positive integer such as 2**18, not {sketch!r}.")
         if sketch and self.batched:
             raise ValueError("batched=True holds all gradients at once, and sketch none. Drop one.")
+        if self.tasks_in_a_pass < 0:
+            raise ValueError(
+                f"batched must be True, False or a number of tasks, not {self.batched}."
+            )
         check_group(self.process_group)
         check_every(self.every)
         if self.micro_batches not in MICRO_BATCHES:
             raise ValueError(
                 f"Unknown micro_batches {self.micro_batches!r}. Use one of {MICRO_BATCHES}."
             )
+
+    @property
+    def tasks_in_a_pass(self) -> int:
+        """0 if the passes are not vectorised."""
+        return TASKS_IN_A_PASS if self.batched is True else int(self.batched or 0)
 
     @property
     def joint(self) -> bool:

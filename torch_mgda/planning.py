@@ -5,6 +5,7 @@ from torch import Tensor
 from . import refusals
 from .descent.holding import Held
 from .descent.levels import sizes_of
+from .descent.weights import Rule
 from .distributed import Ranks
 from .graph.parameters import Parameters
 from .graph.tasks import Tasks
@@ -50,22 +51,25 @@ def plan_measuring(
         split = split_at_features(batch.graph)
         refusals.check_split(batch, split)
         at_features = ShardedFeaturePasses if batch.ranks.shards else FeaturePasses
-        return at_features(batch, split, options.batched)
+        return at_features(batch, split, options.tasks_in_a_pass)
     if options.sketch:
         return SketchedPasses(batch, options.sketch)
     earlier = state.open_step.jacobian
     stored = frozenset(earlier.columns if earlier else ())
-    return ExactPasses(batch, buffers, stored, accumulate, options.batched)
+    return ExactPasses(batch, buffers, stored, accumulate, options.tasks_in_a_pass)
 
 
-def plan_holding(state: State, batch: Batch, held: Held) -> HeldPasses:
+def plan_holding(rule: Rule, state: State, batch: Batch, held: Held) -> HeldPasses:
     assert state.sharing is not None  # it is set along with the held weights
-    sizes = sizes_of(state.memory.levels)
+    averages = sizes_of(state.memory.levels)
+    sizes = averages if rule.follows_losses else {}
     groups = [Group(state.sharing.shared, held.weights(sizes))]
     groups += [
         Group(positions, held.following(weights, sizes)) for positions, weights in held.parts
     ]
-    weighting = Weighting(tuple(groups), held.head_weights())
+    weighting = Weighting(
+        tuple(groups), held.head_weights(averages if rule.heads == "loss" else {})
+    )
     if not batch.ranks.shards:
         passes = HeldPasses(batch, weighting, state.sharing, held.latest_weights)
         passes.needs_lineup = state.passes_communicate

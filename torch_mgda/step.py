@@ -39,7 +39,8 @@ def take_step(
 
     # 3. Bring the gradients' inner products (the Gram matrix) and the losses to the CPU.
     comparison = passes.compare(jacobian, sharing)
-    measurement = gather_totals(passes.batch, jacobian, comparison, sharing, rule.uses_levels)
+    exact_heads = rule.heads == "curvature"
+    measurement = gather_totals(passes.batch, jacobian, comparison, sharing, exact_heads)
     if not passes.can_trust(sharing, measurement.gram):
         return None
 

@@ -34,6 +34,11 @@ def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
     return OptimizerList(members) if len(members) > 1 else members[0]  # type: ignore[arg-type,return-value]
 
 
+def is_adaptive(optimizer: Optimizer) -> bool:
+    """Whether it sets each step's length by itself, as Adam does, and not by the gradient's."""
+    return all("eps" in group or "betas" in group for group in optimizer.param_groups)
+
+
 def _closure_parameter(optimizer: Optimizer) -> inspect.Parameter | None:
     return inspect.signature(type(optimizer).step).parameters.get("closure")
 

@@ -14,7 +14,12 @@ from tests.reference import (
     mgda,
 )
 
-MODES = {"exact": {}, "batched": {"batched": True}, "sketch": {"sketch": 2**20}}
+MODES = {
+    "exact": {},
+    "batched": {"batched": True},
+    "in twos": {"batched": 2},
+    "sketch": {"sketch": 2**20},
+}
 
 
 @pytest.fixture(params=MODES)
@@ -89,7 +94,6 @@ def test_one_batch_a_task_and_a_changing_set_of_tasks(options):
         assert optimizer.report.tasks == tuple(names)
 
 
-@pytest.mark.parametrize("options", [MODES["exact"], MODES["sketch"]])
 def test_lstm_and_sparse_embedding(options, device):
     model = nn.ModuleList(
         [nn.Embedding(20, 4, sparse=True), nn.LSTM(4, 5), nn.Linear(5, 1), nn.Linear(5, 2)]

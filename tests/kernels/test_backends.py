@@ -4,7 +4,7 @@ import warnings
 import pytest
 import torch
 
-from torch_mgda import backend, gram
+from torch_mgda import backend, check, gram
 from torch_mgda.kernels import backends, native, self_check
 
 OPERATORS = ("gram", "combine", "sketch", "min_norm", "mgda3")
@@ -65,6 +65,22 @@ def test_a_missing_library_gives_one_warning_and_plain_pytorch(undecided, monkey
         warnings.simplefilter("always")
         assert [gram([[3.0, 4.0]]).item(), backend(), backend()] == [25, "torch", "torch"]
     assert ["not built" in str(warning.message) for warning in caught] == [True]
+
+
+def test_a_gpu_without_the_library_is_told_the_command(undecided, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(native, "load", lambda kind: "it was not built")
+    with pytest.warns(RuntimeWarning, match=r"nvcc of CUDA.*pip install --no-build-isolation"):
+        assert backend("cuda:0") == "torch"
+
+
+def test_the_check_command(monkeypatch, capsys):
+    monkeypatch.setattr(check, "CPU_BYTES", 2**16)
+    assert check.main() == 0
+    assert f"cpu: back end {backend()}\n  self-check: passed" in capsys.readouterr().out
+    monkeypatch.setattr(native, "weighted_sums", lambda columns, _: [c[5] for c in columns])
+    assert check.main() == 1
+    assert "self-check: its self-check got a wrong" in capsys.readouterr().out
 
 
 def test_an_unknown_backend_is_an_error(undecided, monkeypatch):

@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+from torchvision.models import resnet18
 
 from tests.reference import close
 from torch_mgda import backend, kernels
@@ -157,6 +159,50 @@ def test_plain_pytorch_on_a_device_without_float64(monkeypatch):
     units = rows.norm(dim=1).outer(rows.norm(dim=1))
     close(plain.gram(columns, 3, False) / units, rows @ rows.T / units)
     close(plain.weighted_sums(columns, [1e25, 1, 0])[0], 1e25 * rows[0] + rows[1])
+
+
+class CountedCalls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        self.calls += [] if operator.is_view else [operator]
+        return operator(*args, **kwargs or {})
+
+
+def test_plain_pytorch_makes_few_calls_for_40_resnet_gradients(monkeypatch):
+    uploads, upload = [], plain.to_device
+    monkeypatch.setattr(plain, "to_device", lambda *a: uploads.append(a) or upload(*a))
+    with torch.device("meta"):
+        columns = [{t: torch.empty_like(p) for t in range(40)} for p in resnet18().parameters()]
+    with CountedCalls() as counted:
+        plain.gram(columns, 40, False)
+        plain.weighted_sums(columns, [0.5] * 40)
+    assert 100 < len(counted.calls) <= 3000
+    assert len(uploads) == 1
+
+
+@pytest.mark.parametrize("precision", ["high", "medium"])
+def test_plain_pytorch_ignores_autocast_and_reduced_matmul_precision(precision, monkeypatch):
+    columns, seen = [{t: torch.randn(50_000) + 1 for t in range(5)}], []
+    rows, matmul = matrix(columns, 5), torch.Tensor.__matmul__
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+
+    def watched(a, b):
+        seen.extend(backend.fp32_precision for backend in backends)
+        return matmul(a, b)
+
+    expected = rows @ rows.T
+    monkeypatch.setattr(torch.Tensor, "__matmul__", watched)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        with torch.autocast("cpu"):
+            close(plain.gram(columns, 5, False), expected, 1e-6)
+        assert set(seen) == {"ieee"}
+        assert torch.get_float32_matmul_precision() == precision
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 class TestSketch:

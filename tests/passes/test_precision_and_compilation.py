@@ -1,8 +1,12 @@
 """Mixed precision, clipping, checkpointing and compilation."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
+from functorch.compile import make_boxed_func
 from torch import nn
+from torch._dynamo.backends.common import aot_autograd
 from torch.utils.checkpoint import checkpoint
 
 from tests.reference import (
@@ -166,14 +170,49 @@ def test_compile_around_combine(compiler):
     check_parameters(model, train(expected, mgda(expected), data))
 
 
-def test_inductor_after_an_ordinary_backward(compiler):
+def run_passes_on_another_thread(monkeypatch):
+    """As on a GPU, where the autograd engine has a thread of its own."""
+    grad = torch.autograd.grad
+
+    def threaded(*args, **kwargs):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(grad, *args, **kwargs).result()
+
+    monkeypatch.setattr(torch.autograd, "grad", threaded)
+
+
+def test_inductor_after_an_ordinary_backward(compiler, monkeypatch):
     model, (x,) = Net(), batches(1)
     expected, compiled = reference(model, x, "exact"), torch.compile(model.losses)
     sum(compiled(x).values()).backward()
-    with pytest.raises(RuntimeError, match="donated buffers"):
-        compiled(x)["a"].backward(retain_graph=True)
-    optimizer = mgda(model)
-    for _ in range(2):
-        optimizer.zero_grad()
-        optimizer.combine(compiled(x)).backward()
-        check_gradients(expected)
+    run_passes_on_another_thread(monkeypatch)
+    for batched in (False, True):
+        with pytest.raises(RuntimeError, match="donated buffers"):
+            compiled(x)["a"].backward(retain_graph=True)
+        optimizer = mgda(model, batched=batched)
+        for _ in range(2):
+            optimizer.zero_grad()
+            optimizer.combine(compiled(x)).backward()
+            check_gradients(expected)
+
+
+@pytest.mark.parametrize("mode", ["exact", "sketch"])
+def test_a_backward_pass_that_reuses_the_memory_of_its_results(mode, compiler):
+    def like_a_cuda_graph(module, _):
+        kept = []
+
+        def replay(*inputs):
+            results = module(*inputs)
+            kept[:] = kept or [None if r is None else r.clone() for r in results]
+            return [None if r is None else buffer.copy_(r) for buffer, r in zip(kept, results)]
+
+        return make_boxed_func(replay)
+
+    model, (x,) = Net(), batches(1)
+    expected = reference(model, x, mode)
+    backend = aot_autograd(
+        fw_compiler=lambda m, _: make_boxed_func(m), bw_compiler=like_a_cuda_graph
+    )
+    model.trunk.compile(backend=backend)
+    backward(model, x, mode)
+    check_gradients(expected)

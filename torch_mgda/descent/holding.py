@@ -19,7 +19,7 @@ class HeldTask(NamedTuple):
     weight: float
     head_weight: float
     size: float
-    """Its average loss when it was measured, or 0 if the weights do not follow that."""
+    """Its average loss when it was measured, or 0 if it had none."""
     idle: bool
     """It has had neither a loss nor a gradient at any measurement, so nothing is known of it."""
 
@@ -41,21 +41,19 @@ class Held:
 
     def weights(self, sizes: Mapping[str, float]) -> dict[str, float]:
         """For the shared parameters, now that the average losses are `sizes`."""
-        return {
-            name: task.weight / task.shrinkage(sizes.get(name)) for name, task in self.tasks.items()
-        }
+        return self.following({name: task.weight for name, task in self.tasks.items()}, sizes)
 
     def following(
         self, weights: Mapping[str, float], sizes: Mapping[str, float]
     ) -> dict[str, float]:
-        """Weights of the latest measurement, brought up to date likewise."""
+        """Each weight grows as its task's loss has fallen. One without a size stays as it is."""
         return {t: weight / self.tasks[t].shrinkage(sizes.get(t)) for t, weight in weights.items()}
 
     def latest_weights(self) -> dict[str, float]:
         return dict(zip(self.report.tasks, self.report.weights.tolist()))
 
-    def head_weights(self) -> dict[str, float]:
-        return {name: task.head_weight for name, task in self.tasks.items()}
+    def head_weights(self, sizes: Mapping[str, float]) -> dict[str, float]:
+        return self.following({name: task.head_weight for name, task in self.tasks.items()}, sizes)
 
     def report_for(
         self, weights: Mapping[str, float], losses: dict[str, float], age: int
@@ -97,8 +95,9 @@ def hold(
     """The weights to hold: `fresh`, or with `averaged`, those for the average Gram matrix."""
     tasks, gram = dict(held.tasks if held else {}), measurement.gram
     if held and held.report.tasks == measurement.tasks:
+        now = sizes if rule.follows_losses else {}
         # In the older matrix, let each gradient have shrunk as its loss has.
-        shrunk = gram.new_tensor([tasks[t].shrinkage(sizes.get(t)) for t in measurement.tasks])
+        shrunk = gram.new_tensor([tasks[t].shrinkage(now.get(t)) for t in measurement.tasks])
         gram = gram.lerp(held.average_gram * shrunk.outer(shrunk), GRAM_DECAY)
     chosen = fresh
     if averaged and not callable(rule.method):  # a user's method may count its calls

@@ -49,8 +49,9 @@ class Memory:
         levels = update_levels(self.levels, losses)
         if every == 1:
             return Memory(levels, weights.curvatures)
-        sizes, held = sizes_of(levels) if rule.follows_losses else {}, self.held
-        good = held is not None and lowers_every_loss(held.weights(sizes), measurement)
+        sizes, held = sizes_of(levels), self.held
+        followed = sizes if rule.follows_losses else {}
+        good = held is not None and lowers_every_loss(held.weights(followed), measurement)
         schedule = self.schedule.after_measuring(good, len(measurement.tasks))
         averaged = every == "auto" and schedule.interval > 1
         held = hold(held, rule, measurement, weights, past, sizes, averaged)

@@ -33,8 +33,8 @@ def update_curvatures(
 
     For a quadratic loss, that ratio is at most twice the greatest curvature, and it rises to that
     as soon as the steps begin to overshoot. So a head whose gradient is divided by it takes the
-    longest steps that SGD can bear. Dividing by the loss itself would not do: as the loss falls,
-    the steps would grow without bound.
+    longest steps that SGD can bear. Dividing by the loss itself, which suits Adam, would let
+    SGD's steps grow without bound as the loss falls.
     """
     updated = dict(curvatures)
     for (task, norm), loss in zip(head_norms.items(), losses):

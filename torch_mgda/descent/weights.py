@@ -16,7 +16,7 @@ from .relative import find_sizes, head_weight, update_curvatures
 from .report import Report
 
 RESCALINGS = ("none", "sum", "median", "geometric", "relative")
-HEADS = ("plain", "curvature")
+HEADS = ("plain", "loss", "curvature")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +44,12 @@ class Rule:
 
     @property
     def follows_losses(self) -> bool:
-        """Whether a weight that is held should grow as its task's average loss falls."""
+        """Whether a held weight of the shared parameters grows as its task's loss falls."""
         return "relative" in (self.normalizer.name, self.rescale) and self.method != "sum"
 
     @property
     def uses_levels(self) -> bool:
-        return self.follows_losses or self.heads == "curvature"
+        return self.follows_losses or self.heads != "plain"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +123,9 @@ def choose_weights(rule: Rule, measurement: Measurement, past: Past) -> Weights:
     sizes, steepness, heads, curvatures = ones, 1.0, ones, past.curvatures
     if rule.uses_levels:
         sizes, steepness, curvatures = _relative_terms(measurement, past)
-    if rule.heads == "curvature":
+    if rule.heads == "loss":
+        heads = 1 / sizes
+    elif rule.heads == "curvature":
         pairs = zip(map(curvatures.get, tasks), sizes.tolist())
         heads = losses.new_tensor([head_weight(*pair) for pair in pairs])
     if not measurement.shared:

@@ -39,13 +39,14 @@ def choose(device: torch.device) -> str:
     limit = os.environ.get(SETTING) or choices[-1]
     if limit not in choices:
         raise ValueError(f"{SETTING} is {limit!r}; set it to one of {choices}, or unset it.")
-    on_cuda = device.type == "cuda" and torch.cuda.is_available()
+    on_cuda = device.type == "cuda" and torch.cuda.is_available() and not torch.version.hip
     if limit == "torch" or not (on_cuda or device.type == "cpu"):
         return "torch"
     if fault := native.load(device.type) or (on_cuda and find_fault(device)):
         warnings.warn(
             f"torch_mgda runs on slower, plain PyTorch instead of its {device.type} library: "
-            f"{fault}. Mend that and install again, or set {SETTING}=torch to accept it.",
+            f"{fault}. To mend that, {native.how_to_build(device.type)}. To accept it, set "
+            f"{SETTING}=torch.",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -35,6 +35,16 @@ def load(device_type: str) -> str | None:
     return None
 
 
+def how_to_build(device_type: str) -> str:
+    major = (torch.version.cuda or "").partition(".")[0]
+    needed = "gcc or clang" if device_type == "cpu" else f"the nvcc of CUDA {major}"
+    # pip otherwise builds against a torch of its own, which may be for another CUDA.
+    return (
+        f'put {needed} on the PATH, and in the project\'s folder run `pip install "setuptools>=77" '
+        "&& pip install --no-build-isolation --no-deps --force-reinstall .`"
+    )
+
+
 def select_instructions(limit: str) -> str:
     """Uses the best instruction set up to `limit` that this processor has, and names it."""
     return str(INSTRUCTION_SETS[_operators.select_instructions(INSTRUCTION_SETS.index(limit))])

@@ -1,71 +1,191 @@
-"""The operators in plain PyTorch, for any device. They work a slice at a time."""
+"""The operators in plain PyTorch, for any device.
 
+The gradients are copied side by side into a buffer of bounded size, one chunk at a time, so that
+the work is a few large matrix products.
+"""
+
+import contextlib
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..host import to_device
 from .columns import Column, first, promoted
 from .hashing import fold
 from .plain_solvers import mgda3, min_norm
 
 __all__ = ["gram", "mgda3", "min_norm", "sketch", "weighted_sums"]
 
-SLICE = 1 << 18  # elements, over all tasks
+# The elements of a chunk, over all tasks: it fits a CPU's cache, and keeps an accelerator busy.
+CPU_CHUNK, DEVICE_CHUNK = 1 << 21, 1 << 24
+# Products are summed in float32 over this many elements, and those sums in float64.
+BLOCK = 1024
+SKETCH_CHUNK = 1 << 18
+
+Piece = tuple[int, Sequence[Tensor]]
+"""A column's number, and the same run of elements from each of its gradients."""
 
 
 def has_float64(device: torch.device) -> bool:
+    if device.type == "xpu":
+        return bool(torch.xpu.get_device_properties(device).has_fp64)
     return device.type != "mps"
 
 
-def _slices(column: Column) -> Iterator[Tensor]:
-    """Matrices with a row for each task, in the widest type that the device has."""
-    rows = [tensor.reshape(-1) for tensor in column.values()]
-    dtype = torch.float64 if has_float64(rows[0].device) else torch.float32
-    step = max(SLICE // len(rows), 1024)
-    for start in range(0, len(rows[0]), step):
-        yield torch.stack([row[start : start + step] for row in rows]).to(dtype)
+def _in_one_order(column: Column) -> bool:
+    like = first(column)
+    dense = torch.empty_like(like, device="meta").stride() == like.stride()
+    return dense and all(tensor.stride() == like.stride() for tensor in column.values())
 
 
-def _products(rows: Tensor) -> Tensor:
-    if rows.dtype == torch.float64:
-        return rows @ rows.T
-    # Rows of size one cannot overflow or underflow; their sizes return on the host.
-    sizes = rows.abs().amax(1).clamp(min=torch.finfo(rows.dtype).tiny)
-    rows = rows / sizes[:, None]
-    with torch.autocast(rows.device.type, enabled=False):
-        products = (rows @ rows.T).cpu().double()
-    sizes = sizes.cpu().double()
-    return products * sizes.outer(sizes)
+def _flat(tensor: Tensor, in_memory_order: bool) -> Tensor:
+    return tensor.as_strided((tensor.numel(),), (1,)) if in_memory_order else tensor.reshape(-1)
+
+
+def _by_tasks(columns: Sequence[Column]) -> dict[tuple[int, ...], dict[int, Column]]:
+    groups: dict[tuple[int, ...], dict[int, Column]] = {}
+    for number, column in enumerate(columns):
+        if column and first(column).numel():
+            groups.setdefault(tuple(column), {})[number] = column
+    return groups
+
+
+def _chunks(columns: dict[int, Column], width: int) -> Iterator[list[Piece]]:
+    """Pieces whose lengths add up to no more than `width`."""
+    chunk: list[Piece] = []
+    used = 0
+    for number, column in columns.items():
+        ordered = _in_one_order(column)
+        for runs in zip(*(_flat(tensor, ordered).split(width) for tensor in column.values())):
+            if used + len(runs[0]) > width:
+                yield chunk
+                chunk, used = [], 0
+            chunk.append((number, runs))
+            used += len(runs[0])
+    yield chunk
+
+
+def _matrices(
+    columns: dict[int, Column], dtype: torch.dtype
+) -> Iterator[tuple[list[Piece], Tensor]]:
+    """Each chunk as a matrix with a row for each task, padded with zeros to whole blocks."""
+    some = next(iter(columns.values()))
+    like, tasks = first(some), len(some)
+    limit = (CPU_CHUNK if like.is_cpu else DEVICE_CHUNK) // tasks
+    total = sum(first(column).numel() for column in columns.values())
+    width = BLOCK * min(max(limit // BLOCK, 1), -(-total // BLOCK))
+    # Joining in the gradients' own type is one fast copy; a conversion on the way would be many.
+    own = promoted(tensor for column in columns.values() for tensor in column.values())
+    joined, zeros = like.new_empty(tasks * width, dtype=own), like.new_zeros(BLOCK, dtype=own)
+    converted = joined if own == dtype else like.new_empty(tasks * width, dtype=dtype)
+    for chunk in _chunks(columns, width):
+        length = sum(len(runs[0]) for _, runs in chunk)
+        padding = zeros[: -length % BLOCK]
+        parts = [p for row in zip(*(runs for _, runs in chunk)) for p in (*row, padding) if len(p)]
+        size = tasks * (length + len(padding))
+        torch.cat(parts, out=joined[:size])
+        if converted is not joined:
+            converted[:size].copy_(joined[:size])
+        yield chunk, converted[:size].view(tasks, -1)
+
+
+@contextlib.contextmanager
+def _full_precision(device: torch.device) -> Iterator[None]:
+    """TF32 and autocast would keep about three digits of each product."""
+    with contextlib.ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+        for backend in backends:
+            if backend.fp32_precision not in ("ieee", "none"):
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        yield
+
+
+def _products(columns: dict[int, Column], dtype: torch.dtype, rescale: bool) -> Tensor:
+    """The float64 Gram matrix of columns that have the same tasks.
+
+    With `rescale`, each row is brought to size one first, so that float32 can hold its squares.
+    """
+    total: Any = 0
+    for_host = []
+    for _, rows in _matrices(columns, dtype):
+        if rescale:
+            sizes = torch.maximum(rows.amax(1), -rows.amin(1)).clamp(min=torch.finfo(dtype).tiny)
+            rows /= sizes[:, None]
+        blocks = rows.view(len(rows), -1, BLOCK).transpose(0, 1)
+        products = blocks @ blocks.mT
+        if not has_float64(rows.device):
+            for_host.append(torch.cat([products.sum(0), sizes[None]]))
+        elif rescale:
+            total = total + products.sum(0, dtype=torch.float64) * sizes[:, None] * sizes
+        else:
+            total = total + products.sum(0, dtype=torch.float64)
+    if for_host:
+        parts = torch.stack(for_host).cpu().double()
+        return (parts[:, :-1] * parts[:, -1:] * parts[:, -1:].mT).sum(0)
+    return total
+
+
+def _group_gram(columns: dict[int, Column], exact: bool) -> Tensor:
+    tensors = [tensor for column in columns.values() for tensor in column.values()]
+    wide = has_float64(tensors[0].device)
+    if wide and (exact or promoted(tensors) == torch.float64):
+        return _products(columns, torch.float64, rescale=False)
+    if wide and tensors[0].is_cpu:  # where looking at the result costs no wait, try without
+        products = _products(columns, torch.float32, rescale=False)
+        if ((products.diagonal() > 1e-22) & (products.diagonal() < 1e37)).all():
+            return products
+    return _products(columns, torch.float32, rescale=True)
 
 
 def gram(columns: Sequence[Column], tasks: int, exact: bool) -> Tensor:
-    device = first(columns[0]).device
-    device = device if has_float64(device) else torch.device("cpu")
-    result = torch.zeros(tasks, tasks, dtype=torch.float64, device=device)
-    for column in columns:
-        index = torch.tensor(list(column), device=device)
-        for rows in _slices(column):
-            result[index[:, None], index] += _products(rows)
+    device, groups = first(columns[0]).device, _by_tasks(columns)
+    place = device if has_float64(device) else torch.device("cpu")
+    result = torch.zeros(tasks, tasks, dtype=torch.float64, device=place)
+    if list(groups) == [tuple(range(tasks))]:
+        indices: Sequence[Tensor | None] = [None]
+    else:
+        rows = to_device([task for group in groups for task in group], torch.int64, place)
+        indices = rows.split(list(map(len, groups))) if groups else ()
+    with _full_precision(device):
+        for group, index in zip(groups.values(), indices):
+            result[(index[:, None], index) if index is not None else ...] += _group_gram(
+                group, exact
+            )
     return result.triu() + result.triu(1).T
 
 
 def weighted_sums(columns: Sequence[Column], weights: list[float]) -> list[Tensor]:
-    results = []
-    for column in columns:
-        like = first(column)
-        result = like.new_zeros(like.numel(), dtype=promoted(column.values()))
-        used = {task: tensor for task, tensor in column.items() if weights[task] != 0}
-        start = 0
-        for rows in _slices(used) if used else ():
-            factors = rows.new_tensor([weights[task] for task in used])
-            result[start : start + rows.shape[1]] = (factors[:, None] * rows).sum(0)
-            start += rows.shape[1]
-        results.append(result.view(like.shape))
+    device = first(columns[0]).device
+    dtype = torch.float64 if has_float64(device) else torch.float32
+    used = [{task: g for task, g in column.items() if weights[task] != 0} for column in columns]
+    results, rests = [], []
+    for column, kept in zip(columns, used):
+        ordered, like = bool(kept) and _in_one_order(kept), first(kept or column)
+        layout = torch.preserve_format if ordered or not kept else torch.contiguous_format
+        create = torch.empty_like if kept else torch.zeros_like
+        results.append(create(like, dtype=promoted(column.values()), memory_format=layout))
+        rests.append(_flat(results[-1], True))
+    if not (groups := _by_tasks(used)):
+        return results
+    factors = to_device([weights[task] for group in groups for task in group], dtype, device)
+    with _full_precision(device):
+        for group, own in zip(groups.values(), factors.split(list(map(len, groups)))):
+            for chunk, rows in _matrices(group, dtype):
+                sums = own @ rows
+                for number, runs in chunk:
+                    length = len(runs[0])
+                    rests[number][:length] = sums[:length]
+                    rests[number], sums = rests[number][length:], sums[length:]
     return results
 
 
 def sketch(out: Tensor, tensors: list[Tensor], keys: list[int]) -> None:
     for tensor, key in zip(tensors, keys):
-        for number, values in enumerate(tensor.reshape(-1).split(SLICE)):
-            fold(out, key, torch.arange(len(values), device=out.device) + number * SLICE, values)
+        for number, values in enumerate(tensor.reshape(-1).split(SKETCH_CHUNK)):
+            positions = torch.arange(len(values), device=out.device) + number * SKETCH_CHUNK
+            fold(out, key, positions, values)

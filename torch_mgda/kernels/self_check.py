@@ -26,6 +26,7 @@ def _results(operators: ModuleType, device: torch.device) -> dict[str, Tensor]:
     combined = operators.weighted_sums(columns, [1.0, -0.5, 0.0, 2.0, 0.25, 1.0])
     return {
         "gram": operators.gram(columns, TASKS, True),
+        "float32 gram": operators.gram(columns[1:], TASKS, False),
         "sketch": sketch,
         "min_norm": operators.min_norm(vectors @ vectors.T, False),
         "mgda3": operators.mgda3(vectors, True, 1e-6, 1e-14)[3],
@@ -33,15 +34,18 @@ def _results(operators: ModuleType, device: torch.device) -> dict[str, Tensor]:
     }
 
 
-def find_fault(device: torch.device) -> str | None:
-    """What is wrong with the native operators on this device, if anything."""
+def find_fault(device: torch.device, operators: ModuleType = native) -> str | None:
+    """What is wrong with these operators on this device, if anything."""
+    if not plain.has_float64(device):  # the solvers then run on the CPU
+        return None
     expected = _results(plain, torch.device("cpu"))
     try:
-        actual = {name: result.cpu() for name, result in _results(native, device).items()}
+        actual = {name: result.cpu() for name, result in _results(operators, device).items()}
     except RuntimeError as error:
         return f"its self-check failed to run ({error})"
     for name, wanted in expected.items():
         tolerance = max(2 * torch.finfo(wanted.dtype).eps, 1e-9)
-        if name not in actual or not actual[name].allclose(wanted, tolerance, tolerance):
+        slack = 1e-6 * float(wanted.max()) if name == "float32 gram" else tolerance
+        if name not in actual or not actual[name].allclose(wanted, tolerance, slack):
             return f"its self-check got a wrong {name}"
     return None

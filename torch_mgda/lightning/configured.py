@@ -4,7 +4,7 @@ import pkgutil
 from collections.abc import Iterable
 from typing import Any
 
-from ..optimizer import AUTO, MGDAOptimizer
+from ..optimizer import MGDAOptimizer, auto_options
 
 
 class ConfiguredOptimizer(MGDAOptimizer):
@@ -27,4 +27,4 @@ class ConfiguredOptimizer(MGDAOptimizer):
         options: dict[str, Any] | None = None,
     ) -> None:
         wrapped = pkgutil.resolve_name(optimizer)(params, **optimizer_args or {})
-        super().__init__(wrapped, **(AUTO if auto else {}) | (options or {}))
+        super().__init__(wrapped, **(auto_options(wrapped) if auto else {}) | (options or {}))

@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..graph.masks import Mask, members
+from ..graph.masks import Mask, members, union
 from ..host import to_device
 from ..internals import Edge
 from .batch import Batch
@@ -26,7 +27,9 @@ class Backward:
     keep_graph: bool = False
     """Whether someone else still needs the graph after the last pass."""
     can_vectorise: bool = True
-    """`vmap` cannot be trusted with checkpointed dropout, or with other people's functions."""
+    """`vmap` cannot be trusted with checkpointed dropout, compiled code or other people's code."""
+    copies_results: bool = False
+    """CUDA graphs (`mode="reduce-overhead"`) write each pass's results to the same memory."""
     order: Sequence[int] | None = None
     """In which the tasks' passes run, if not in that of the losses."""
     communicates: bool = False
@@ -51,9 +54,8 @@ class Backward:
             retain_graph=self.keep_graph or not last,
             allow_unused=True,
         )
-        return {
-            number: gradient for number, gradient in zip(numbers, found) if gradient is not None
-        }
+        pairs = ((number, g) for number, g in zip(numbers, found) if g is not None)
+        return {number: g.clone() for number, g in pairs} if self.copies_results else dict(pairs)
 
     def weighted_roots(
         self, weights: TaskWeights, tasks: Sequence[int]
@@ -76,26 +78,36 @@ class Backward:
                 self.run([graph.roots[task]], [self.scale], targets, last and task == order[-1]),
             )
 
-    def all_tasks_at_once(self, last: bool) -> Iterator[tuple[int, Gradients]]:
-        """The same as `each_task`, by one vectorised pass if the graph allows it."""
-        if not self.can_vectorise:
-            yield from self.each_task(last)
-            return
-        graph, losses = self.batch.graph, self.batch.tasks.vector
-        numbers = self._unfrozen(graph.reached)
-        if not numbers:
-            return
-        found = torch.autograd.grad(
-            losses,
-            [graph.grad_input(number) for number in numbers],  # type: ignore[arg-type]
-            self.scale.expand(len(losses)).diag(),
-            retain_graph=self.keep_graph or not last,
-            allow_unused=True,
-            is_grads_batched=True,
-        )
-        stacks = {number: stack for number, stack in zip(numbers, found) if stack is not None}
-        for task, mask in graph.reach.items():
-            yield task, self.sort({n: stacks[n][task] for n in members(mask) if n in stacks})
+    def in_batches(self, last: bool, size: int) -> Iterator[tuple[int, Gradients]]:
+        """The same as `each_task`, by vectorised passes over `size` tasks, if the graph allows."""
+        graph = self.batch.graph
+        tasks = list(graph.roots) if self.order is None else list(self.order)
+        count = -(-len(tasks) // size) if self.can_vectorise else 0
+        for number in range(count, 0, -1):  # in batches of about equal size
+            batch = tasks[: -(-len(tasks) // number)]
+            if (stacks := self._vectorised(batch)) is None:
+                break
+            tasks = tasks[len(batch) :]
+            for row, task in enumerate(batch):
+                reached = (n for n in members(graph.reach[task]) if n in stacks)
+                yield task, self.sort({n: stacks[n][row] for n in reached})
+        yield from dataclasses.replace(self, order=tasks).each_task(last)
+
+    def _vectorised(self, tasks: list[int]) -> dict[int, Tensor] | None:
+        """None if `vmap` cannot run some part of the graph, as with sparse gradients."""
+        graph = self.batch.graph
+        starts, targets = [graph.roots[t] for t in tasks], union(graph.reach[t] for t in tasks)
+        seeds = self.scale.expand(len(tasks)).diag()
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.vmap(lambda row: self.by_target(starts, row.unbind(), targets, False))(
+                    seeds
+                )
+        except (RuntimeError, ValueError) as error:
+            if isinstance(error, torch.OutOfMemoryError):
+                raise
+            return None  # a fault that is not vmap's will come up again
 
     def telling_of_failure(self) -> contextlib.AbstractContextManager[None]:
         """If the passes talk to other ranks, those are not at a point where they could be told."""

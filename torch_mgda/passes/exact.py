@@ -21,6 +21,7 @@ class ExactPasses(MeasuringPasses):
     Args:
         stored: the parameters that this step's earlier micro-batches have reached.
         accumulate: more micro-batches follow, so this one only measures.
+        batch_size: the tasks in one vectorised pass, or 0 for a plain pass for each.
     """
 
     def __init__(
@@ -29,11 +30,11 @@ class ExactPasses(MeasuringPasses):
         buffers: JacobianBuffers,
         stored: frozenset[int] = frozenset(),
         accumulate: bool = False,
-        batched: bool = False,
+        batch_size: int = 0,
     ) -> None:
         super().__init__(batch)
         self.buffers, self.stored = buffers, stored
-        self.accumulate, self.batched = accumulate, batched
+        self.accumulate, self.batch_size = accumulate, batch_size
 
     def inputs(self) -> list[Tensor]:
         batch = self.batch
@@ -47,13 +48,14 @@ class ExactPasses(MeasuringPasses):
         return batch.with_idle_parameters(leaves)
 
     def left_unfreed(self) -> list[Node]:
-        return self.batch.graph.loss_nodes[self.batch.graph.last_task_nodes :]
+        graph = self.batch.graph
+        return graph.loss_nodes[0 if self.batch_size else graph.last_task_nodes :]
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         rows = jacobian.begin(self.batch.tasks, backward.scale)
         try:
-            if self.batched:
-                for task, gradients in backward.all_tasks_at_once(last=True):
+            if self.batch_size:
+                for task, gradients in backward.in_batches(True, self.batch_size):
                     jacobian.add(rows[task], gradients)
             else:
                 self._add_each_task(backward, jacobian, rows)

@@ -23,9 +23,9 @@ from .weighting import Weighting
 
 
 class FeaturePasses(MeasuringPasses):
-    def __init__(self, batch: Batch, split: Split, batched: bool = False) -> None:
+    def __init__(self, batch: Batch, split: Split, batch_size: int = 0) -> None:
         super().__init__(batch)
-        self.split, self.batched = split, batched
+        self.split, self.batch_size = split, batch_size
         all_shared = batch.locally_shared(split.trunk, split.reached_by_several) == split.trunk
         self.leaves_trunk_to_caller = (
             all_shared and split.comparable and not batch.graph.ddp_outputs
@@ -56,7 +56,9 @@ class FeaturePasses(MeasuringPasses):
         return jacobian
 
     def _passes_to_features(self, backward: Backward) -> Iterator[tuple[int, Gradients]]:
-        return (backward.all_tasks_at_once if self.batched else backward.each_task)(False)
+        if self.batch_size:
+            return backward.in_batches(False, self.batch_size)
+        return backward.each_task(last=False)
 
     def can_trust(self, sharing: Sharing, gram: Tensor) -> bool:
         """Tasks that read different elements, such as their own examples, only seem unrelated."""

@@ -16,10 +16,9 @@ from .batch import Batch
 @contextlib.contextmanager
 def rerunnable(batch: Batch, hazards: Hazards) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        if overwriting := list(filter(internals.donates_buffers, hazards.compiled)):
-            for node in overwriting:
-                internals.hand_out_copies(node)
-            stack.enter_context(internals.donation_check_off())
+        for node in list(filter(internals.donates_buffers, hazards.compiled)):
+            internals.hand_out_copies(node)
+            stack.enter_context(internals.donation_check_off(node))
         for node in filter(internals.is_python_function, hazards.custom):
             internals.hand_out_copies(node)  # fused kernels often overwrite what they saved
             stack.enter_context(_attributes_restored(node))

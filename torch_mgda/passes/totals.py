@@ -17,7 +17,7 @@ from .jacobian import Jacobian
 def gather_totals(
     batch: Batch, jacobian: Jacobian, comparison: Comparison, sharing: Sharing, exact_heads: bool
 ) -> Measurement:
-    """Without `exact_heads`, the heads' norms serve only to tell whether they are finite."""
+    """Without `exact_heads`, ranks only average their heads' squared norms, and send no more."""
     m, batches, ranks = len(sharing.tasks), jacobian.micro_batches, batch.ranks
     gram, head_squares, *rest = to_host(
         [

@@ -1,13 +1,12 @@
-// Runs every CUDA kernel on a Jacobian from standard input. test_cuda_on_host.py has the format.
-// Each array is an allocation of its own, so that AddressSanitizer sees any step beyond it.
+// Runs the CUDA library's launch code and kernels on a Jacobian from standard input.
+// emulation.py has the format. Each array is an allocation of its own, so that AddressSanitizer
+// sees any step beyond it.
 
-#include "shim.h"
-// The shim comes first.
 #include <cstdio>
 #include <cstdlib>
 #include <memory>
 
-#include "cuda/kernels.cuh"
+#include "cuda/launch.cu"
 
 using namespace mgda;
 
@@ -15,73 +14,93 @@ std::vector<std::unique_ptr<char[]>> allocations;
 
 // Filled with NaN, so that reading what was never written shows.
 template <typename Item>
-Item* allocate(int64_t count) {
+Item* unwritten(int64_t count) {
   allocations.emplace_back(new char[count * sizeof(Item)]);
   return static_cast<Item*>(memset(allocations.back().get(), 0xff, count * sizeof(Item)));
 }
 
 template <typename Item>
 Item* zeros(int64_t count) {
-  return static_cast<Item*>(memset(allocate<Item>(count), 0, count * sizeof(Item)));
+  return static_cast<Item*>(memset(unwritten<Item>(count), 0, count * sizeof(Item)));
 }
 
 template <typename Item>
 Item* read(int64_t count = 1) {
-  Item* items = allocate<Item>(count);
+  Item* items = unwritten<Item>(count);
   if (fread(items, sizeof(Item), count, stdin) != size_t(count)) abort();
   return items;
 }
 
+void write(double value) { fwrite(&value, sizeof(value), 1, stdout); }
+
 void write(Buffer buffer, int64_t count) {
-  for (int64_t i = 0; i < count; ++i) {
-    const double value = load(buffer, i);
-    fwrite(&value, sizeof(value), 1, stdout);
+  with_elements(buffer, [&](const auto* data) {
+    for (int64_t i = 0; i < count; ++i) write(widen(data[i]));
+  });
+}
+
+void write_counts() {
+  for (auto* count : {&counts.uploads, &counts.loads, &counts.bytes, &counts.shared_bytes,
+                      &counts.multiply_adds, &counts.float64_operations}) {
+    write(count->exchange(0));
   }
 }
 
-int main() {
-  const int64_t* header = read<int64_t>(5);
-  const int64_t m = header[0], columns = header[1], buckets = header[2];
-  const unsigned blocks = header[3], threads = header[4], tiles = gram_tiles(m);
-  const int64_t* lengths = read<int64_t>(columns);
-  const double* weights = read<double>(m);
-  Buffer* buffers = zeros<Buffer>(columns * m);
-  Buffer* results = zeros<Buffer>(columns);
-  Buffer* first_task = zeros<Buffer>(columns);
-  int64_t* keys = allocate<int64_t>(columns);
-  for (int64_t c = 0; c < columns; ++c) {
-    const Dtype dtype = Dtype(*read<int64_t>());
-    const int64_t bytes = lengths[c] * *read<int64_t>();
-    for (int64_t t = 0; t < m; ++t) {
-      if (*read<int64_t>()) buffers[c * m + t] = {read<char>(bytes), dtype};
-    }
-    results[c] = {allocate<char>(bytes), dtype};
-    first_task[c] = buffers[c * m];
-    keys[c] = c;
+struct OnHost : Launcher {
+  explicit OnHost(int64_t most_blocks) { most_blocks_ = most_blocks; }
+
+  void* allocate(size_t bytes) override { return unwritten<char>(bytes); }
+
+  void* upload(const void* host, size_t bytes) override {
+    MGDA_COUNT(uploads, 1);
+    return memcpy(allocate(bytes), host, bytes);
   }
-  const Table table{buffers, lengths, columns, m};
+};
 
-  double* partial = allocate<double>(blocks * m * m);
-  double* products = allocate<double>(m * m);
-  launch(gram_partial_kernel, {blocks, tiles, tiles}, threads, table, partial);
-  launch(gram_total_kernel, {blocks}, threads, partial, blocks, m, products);
+int main() {
+  const int64_t* header = read<int64_t>(6);
+  const int64_t m = header[0], buckets = header[2];
+  const bool exact = header[4], misaligned = header[5];
+  OnHost device(header[3]);
+  Launcher::Columns columns(header[1]), first_task;
+  const double* given = read<double>(m);
+  std::vector<Buffer> results;
+  std::vector<int64_t> keys;
+  for (ColumnBuffers& column : columns) {
+    column.length = *read<int64_t>();
+    const Dtype dtype = Dtype(*read<int64_t>());
+    const int64_t size = *read<int64_t>(), bytes = column.length * size;
+    for (int64_t task = 0; task < m; ++task) {
+      if (!*read<int64_t>()) continue;
+      char* place = unwritten<char>(bytes + misaligned * size) + misaligned * size;
+      column.tasks.push_back(task);
+      column.buffers.push_back({memcpy(place, read<char>(bytes), bytes), dtype});
+    }
+    results.push_back({unwritten<char>(bytes), dtype});
+    first_task.push_back({column.length, {0}, {column.buffers[0]}});
+    keys.push_back(keys.size());
+  }
+
+  double* products = unwritten<double>(m * m);
+  device.gram(columns, m, exact, products);
   write({products, Dtype::kFloat64}, m * m);
+  write_counts();
 
-  launch(combine_kernel, {blocks}, threads, table, weights, results);
-  for (int64_t c = 0; c < columns; ++c) write(results[c], lengths[c]);
+  device.combine(columns, {given, given + m}, results);
+  for (size_t c = 0; c < columns.size(); ++c) write(results[c], columns[c].length);
+  write_counts();
 
-  double* sketch = zeros<double>(buckets);
-  launch(sketch_kernel<double>, {blocks}, threads, Table{first_task, lengths, columns, 1}, keys,
-         sketch, buckets);
-  write({sketch, Dtype::kFloat64}, buckets);
+  const Buffer sketch{zeros<double>(buckets), Dtype::kFloat64};
+  device.sketch(first_task, keys, sketch, buckets);
+  write(sketch, buckets);
 
   const Gram gram{products, m, m, false};
-  double* convex = allocate<double>(m);
-  launch(min_norm_kernel, {}, 1, gram, allocate<double>(MinNorm::scratch_size(gram)), convex);
+  double* convex = unwritten<double>(m);
+  device.min_norm(gram, unwritten<double>(MinNorm::scratch_size(gram)), convex);
   write({convex, Dtype::kFloat64}, m);
 
   const Mgda3Result out{zeros<int64_t>(m), zeros<double>(m * m), zeros<double>(m * m),
                         zeros<double>(m), zeros<double>(3)};
-  launch(mgda3_kernel, {}, 1, gram, 1e-6, 1e-13, allocate<double>(Mgda3::scratch_size(gram)), out);
+  device.mgda3(gram, 1e-6, 1e-13, unwritten<double>(Mgda3::scratch_size(gram)), out);
   write({out.weights, Dtype::kFloat64}, m);
 }

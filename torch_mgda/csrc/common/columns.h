@@ -7,7 +7,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "elements.h"
+#include "column_buffers.h"
 
 namespace mgda {
 
@@ -52,12 +52,9 @@ inline bool is_dense(const Tensor& tensor) {
   return true;
 }
 
-// One parameter's gradients, for the tasks that have one, all in the same memory order.
-struct Column {
-  int64_t length = 0;
-  std::vector<int64_t> tasks;
+// Holds the tensors that the buffers point into.
+struct Column : ColumnBuffers {
   std::vector<Tensor> tensors;
-  std::vector<Buffer> buffers;
 
   void align() {
     const Tensor& first = tensors.front();

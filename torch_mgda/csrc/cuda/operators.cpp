@@ -1,4 +1,4 @@
-// The operators on CUDA: builds the kernels' tables, on the tensors' device and current stream.
+// The operators on CUDA: they give the launcher a device, a stream and memory.
 
 #include <torch/csrc/stable/accelerator.h>
 #include <torch/csrc/stable/library.h>
@@ -9,72 +9,60 @@
 namespace mgda {
 namespace {
 
-// Makes a tensor's device current while it lives. Uploads come from torch's allocator, which
-// reuses freed memory only later on the same stream, so they may be freed before the kernel runs.
+// Makes a tensor's device current while it lives. Memory comes from torch's allocator, which
+// reuses it only later on the same stream, so it may be freed before the kernel runs.
 class OnDevice : public Launcher {
  public:
   explicit OnDevice(const Tensor& like) : like_(like), guard_(like.get_device_index()) {
     STD_TORCH_CHECK(like.is_cuda(), "the tensors must all be on one device");
-    const auto error = aoti_torch_get_current_cuda_stream(like.get_device_index(), &stream);
+    const auto error = aoti_torch_get_current_cuda_stream(like.get_device_index(), &stream_);
     STD_TORCH_CHECK(error == AOTI_TORCH_SUCCESS, "could not get the current CUDA stream");
   }
 
-  template <typename Item>
-  const Item* copy(const std::vector<Item>& items) {
-    const int64_t bytes = items.size() * sizeof(Item);
-    uploads_.push_back(torch::stable::new_empty(like_, {bytes}, ScalarType::Byte));
-    upload(items.data(), bytes, uploads_.back().data_ptr());
-    return static_cast<const Item*>(uploads_.back().data_ptr());
-  }
-
-  Table table(const std::vector<Column>& columns, int64_t tasks) {
-    std::vector<Buffer> buffers(columns.size() * tasks);
-    std::vector<int64_t> lengths;
-    for (size_t c = 0; c < columns.size(); ++c) {
-      lengths.push_back(columns[c].length);
-      for (size_t r = 0; r < columns[c].tasks.size(); ++r) {
-        buffers[c * tasks + columns[c].tasks[r]] = columns[c].buffers[r];
-      }
-    }
-    return {copy(buffers), copy(lengths), int64_t(columns.size()), tasks};
-  }
-
  private:
+  void* allocate(size_t bytes) override {
+    memory_.push_back(torch::stable::new_empty(like_, {int64_t(bytes)}, ScalarType::Byte));
+    return memory_.back().data_ptr();
+  }
+
+  // From pinned memory, which the host need not wait for. torch keeps it until the copy is done.
+  void* upload(const void* host, size_t bytes) override {
+    const torch::stable::Device cpu(torch::headeronly::DeviceType::CPU);
+    const Tensor pinned = torch::stable::empty({int64_t(bytes)}, ScalarType::Byte, std::nullopt,
+                                               cpu, /*pin_memory=*/true);
+    memcpy(pinned.data_ptr(), host, bytes);
+    void* device = allocate(bytes);
+    torch::stable::copy_(memory_.back(), pinned, /*non_blocking=*/true);
+    return device;
+  }
+
   const Tensor like_;
   const torch::stable::accelerator::DeviceGuard guard_;
-  std::vector<Tensor> uploads_;
+  std::vector<Tensor> memory_;
 };
 
-int64_t longest(const std::vector<Column>& columns) {
-  int64_t length = 0;
-  for (const Column& column : columns) length = std::max(length, column.length);
-  return length;
+Launcher::Columns buffers_of(const std::vector<Column>& columns) {
+  return {columns.begin(), columns.end()};
 }
 
-// The sums are float64 whether or not the caller asks for that.
 Tensor gram(std::vector<Tensor> tensors, std::vector<int64_t> tasks, std::vector<int64_t> counts,
-            int64_t m, bool /*exact*/) {
+            int64_t m, bool exact) {
   const auto columns = read_columns(tensors, tasks, counts, m);
-  OnDevice device(tensors.front());
-  const int parts = blocks_for(longest(columns), std::max<int64_t>(1024 / gram_tiles(m), 1));
-  const Tensor partial = new_scratch(tensors.front(), parts * m * m);
-  const Tensor result = zeros_near(tensors.front(), {m, m});
-  device.gram(device.table(columns, m), parts, doubles(partial), doubles(result));
+  const Tensor result = torch::stable::new_empty(tensors.front(), {m, m}, ScalarType::Double);
+  OnDevice(tensors.front()).gram(buffers_of(columns), m, exact, doubles(result));
   return result;
 }
 
 std::vector<Tensor> combine(std::vector<Tensor> tensors, std::vector<int64_t> tasks,
                             std::vector<int64_t> counts, std::vector<double> weights) {
   const auto columns = read_columns(tensors, tasks, counts, weights.size());
-  OnDevice device(tensors.front());
   std::vector<Tensor> results;
   std::vector<Buffer> buffers;
   for (const Column& column : columns) {
     results.push_back(column.new_result());
     buffers.push_back(buffer_of(results.back()));
   }
-  const Table table = device.table(columns, weights.size());
-  device.combine(table, blocks_for(longest(columns)), device.copy(weights), device.copy(buffers));
+  OnDevice(tensors.front()).combine(buffers_of(columns), weights, buffers);
   return results;
 }
 
@@ -83,9 +71,7 @@ void sketch(Tensor out, std::vector<Tensor> tensors, std::vector<int64_t> keys) 
   if (tensors.empty()) return;
   const std::vector<int64_t> zeros(tensors.size(), 0), ones(tensors.size(), 1);
   const auto columns = read_columns(tensors, zeros, ones, 1);
-  OnDevice device(out);
-  device.sketch(device.table(columns, 1), blocks_for(longest(columns)), device.copy(keys),
-                buffer_of(out), out.numel());
+  OnDevice(out).sketch(buffers_of(columns), keys, buffer_of(out), out.numel());
 }
 
 }  // namespace
