@@ -87,6 +87,14 @@ def test_checkpoint_regions(x):
     assert internals.checkpoint_regions(lambda packed: packed) == []
 
 
+def test_calls_on_many_tensors(x):
+    assert internals.kind(x.sin().grad_fn.next_functions[0][0]) == internals.LEAF
+    assert [y.tolist() for y in internals.scaled([x, x], [2.0, 3.0])] == [[2, 2], [3, 3]]
+    for other in (torch.float32, torch.float64):
+        large = [torch.full((4,), 60_000.0, dtype=dtype) for dtype in (torch.float16, other)]
+        assert all(1e5 < norm < 1e6 for norm in internals.norms(large))
+
+
 def test_backward_ids_and_versions(x):
     ids = []
     x.register_hook(lambda _: ids.append(internals.backward_id()))

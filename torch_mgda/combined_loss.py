@@ -112,8 +112,9 @@ class _CombinedLoss(torch.autograd.Function):
 
 def _by_id(gradients: Gradients, batch: Batch) -> dict[int, Tensor]:
     params, features = batch.params.tensors, batch.graph.targets
+    held, sharded = gradients.parameters.items(), batch.ranks.shards
     return (
         gradients.outside
         | {id(features[number]): g for number, g in gradients.features.items()}
-        | {id(params[p]): like_parameter(g, params[p]) for p, g in gradients.parameters.items()}
+        | {id(params[p]): like_parameter(g, params[p]) if sharded else g for p, g in held}
     )

@@ -5,14 +5,19 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from . import internals
 from .distributed import Ranks, like_parameter, local_piece
 from .graph.parameters import Sharing
 from .passes.gradients import add
 
 
 def _values(params: list[Tensor]) -> list[Tensor]:
-    present = (local_piece(param.grad) for param in params if param.grad is not None)
-    return [grad.coalesce().values() if grad.is_sparse else grad for grad in present]
+    present = [grad for param in params if (grad := param.grad) is not None]
+    return [g if type(g) is Tensor and not g.is_sparse else _plain(g) for g in present]
+
+
+def _plain(grad: Tensor) -> Tensor:
+    return grad.coalesce().values() if grad.is_sparse else local_piece(grad)
 
 
 def are_cleared(params: list[Tensor], given: Iterable[int], may_wait: bool) -> bool:
@@ -27,13 +32,15 @@ def are_cleared(params: list[Tensor], given: Iterable[int], may_wait: bool) -> b
 
 
 def non_finite(params: list[Tensor], ranks: Ranks) -> Tensor:
-    """1.0 if any is NaN or infinite, and otherwise 0.0. It stays on the device."""
-    sums = [
-        grad.sum(dtype=torch.promote_types(grad.dtype, torch.float32)).to(params[0].device)
-        for grad in _values(params)
-    ]
-    total = torch.stack(sums).sum() if sums else torch.zeros((), device=params[0].device)
-    return (~(ranks.mean(total) if ranks.shards else total).isfinite()).float()
+    """1.0 if any is NaN or infinite, or too large to square, else 0.0. It is on the device."""
+    device, values = params[0].device, _values(params)
+    norms = (
+        [norm if norm.device == device else norm.to(device) for norm in internals.norms(values)]
+        if values
+        else []
+    )
+    total = torch.stack(norms).sum() if norms else torch.zeros((), device=device)
+    return ((ranks.mean(total) if ranks.shards else total) * 0).isnan().float()
 
 
 @torch.no_grad()

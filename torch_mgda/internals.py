@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn, TypeVar, cast
 
 import torch
@@ -15,7 +15,10 @@ from torch.autograd.graph import Node
 Edge = tuple[Node, int]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+FLOAT32_OR_LESS = (torch.float32, torch.bfloat16, torch.float16)
+
 # Names of graph nodes.
+LEAF = "AccumulateGrad"
 STACK = "StackBackward0"
 JOINS = frozenset({STACK, "CatBackward0", "CopySlices"})
 COMPILED = "CompiledFunctionBackward"
@@ -72,6 +75,19 @@ def has_16_bits(nodes: Iterable[Node], *dtypes: torch.dtype) -> bool:
 def versions(tensors: Iterable[Tensor]) -> list[int]:
     """Numbers that grow when the tensors are changed in place."""
     return [tensor._version for tensor in tensors]
+
+
+def scaled(tensors: list[Tensor], factors: list[float]) -> Sequence[Tensor]:
+    """Each tensor times its factor, in one call."""
+    return torch._foreach_mul(tensors, factors) if tensors else []
+
+
+def norms(tensors: list[Tensor]) -> Sequence[Tensor]:
+    """Each one's length, in one call. On an accelerator, that is one launch and not one each."""
+    halves = any(tensor.itemsize == 2 for tensor in tensors)
+    if halves and any(tensor.dtype not in FLOAT32_OR_LESS for tensor in tensors):
+        return [tensor.abs().sum(dtype=torch.float64) for tensor in tensors]
+    return torch._foreach_norm(tensors, 2, torch.float32 if halves else None)
 
 
 def outside_compilation(function: Function) -> Function:
@@ -138,6 +154,8 @@ def _already_freed(_: None) -> NoReturn:
 
 def free_saved_tensors(node: Node) -> None:
     """Does what running the node without `retain_graph` does."""
+    if not _saved_names(type(node)):
+        return
     with contextlib.suppress(RuntimeError):  # freed already, or in the hands of other hooks
         for saved in _saved_tensors(node):
             if saved.data is not None:
@@ -157,7 +175,7 @@ def donates_buffers(compiled: Node) -> bool:
 def hand_out_copies(node: Node) -> None:
     """Lets a Python function's backward overwrite copies of what it saved, but for parameters."""
     saved = [s for s in _saved_tensors(node) if s.unpack_hook is None and _is_plain(s.data)]
-    if saved and is_python_function(node) and not any(unpack_hooks(node)):
+    if saved and is_python_function(node) and not unpack_hooks(node):
         _ = node.saved_tensors  # type: ignore[attr-defined]  # hooks would switch off its check
     for tensor in saved:
         tensor.register_hooks(Tensor.detach, _copy)
@@ -167,13 +185,14 @@ def _is_plain(data: object) -> bool:
     return type(data) is Tensor and data.layout is torch.strided
 
 
-def unpack_hooks(node: Node) -> Iterator[Callable[..., Any]]:
+def unpack_hooks(node: Node) -> list[Callable[..., Any]]:
     """Other people's hooks that hand the node its saved tensors."""
-    if _saved_names(type(node)):
-        with contextlib.suppress(RuntimeError):  # freed already
-            for saved in _saved_tensors(node):
-                if (hook := saved.unpack_hook) is not None and hook is not _copy:
-                    yield hook
+    if not _saved_names(type(node)):
+        return []
+    try:
+        return [h for saved in _saved_tensors(node) if (h := saved.unpack_hook) and h is not _copy]
+    except RuntimeError:  # freed already
+        return []
 
 
 def _closure_of(function: Callable[..., Any]) -> dict[str, Any]:

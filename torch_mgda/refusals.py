@@ -45,7 +45,7 @@ def _check_parallelism(batch: Batch, options: Options) -> None:
             "comparison of the tasks. Use join(throw_on_early_termination=True), or give every "
             "rank the same number of batches, as DistributedSampler does."
         )
-    if any(map(is_sharded, leaves)):
+    if batch.ranks.is_initialized and any(map(is_sharded, leaves)):
         raise NotImplementedError(
             "Tensor parallelism is not supported. Shard the model with fully_shard alone."
         )

@@ -7,7 +7,7 @@ import torch
 
 import torch_mgda
 
-from . import kernels, steps
+from . import cuda, kernels, settled, steps
 from .workloads import WORKLOADS
 
 
@@ -18,6 +18,8 @@ def main() -> None:
         "kernels": kernels.kernels,
         "sketch": kernels.sketch,
         "steps": lambda: steps.steps(args.rounds, args.workloads),
+        "settled": lambda: settled.settled(args.workloads),
+        "cuda": cuda.prediction,
         "growth": lambda: steps.growth(args.rounds, args.plot),
     }
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))

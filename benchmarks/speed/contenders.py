@@ -48,9 +48,12 @@ def torchjd_autojac(network: Network, chunk: int | None, by_gramian: bool) -> St
 
     def step() -> None:
         losses, features = network()
-        autojac.mtl_backward(
-            losses, features, tasks_params=heads, shared_params=trunk, parallel_chunk_size=chunk
-        )
+        if features is None:
+            autojac.backward(losses, inputs=trunk, parallel_chunk_size=chunk)
+        else:
+            autojac.mtl_backward(
+                losses, features, tasks_params=heads, shared_params=trunk, parallel_chunk_size=chunk
+            )
         autojac.jac_to_grad(trunk, aggregator, optimize_gramian_computation=by_gramian)
 
     return step
@@ -70,6 +73,7 @@ OURS: dict[str, Contender] = {
     "plain sum": plain_sum,
     "bare passes": bare_passes,
     "exact": ours,
+    "batched": partial(ours, batched=True),
     "features": partial(ours, use_features=True),
     "sketch": partial(ours, sketch=2**18),
 }

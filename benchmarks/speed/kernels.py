@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 from torchjd.aggregation import MGDA, MGDAWeighting
 from torchjd.autojac import jac_to_grad
 
 from torch_mgda import MGDAOptimizer, common_descent, min_norm
+from torch_mgda.kernels import plain
 
 from ..tables import print_table
 from .measuring import isolated, seconds
@@ -43,6 +46,28 @@ def _best(*functions: Callable[[], object]) -> list[float]:
     return [1e3 * min(times) for times in zip(*rounds)]
 
 
+def _plain_path(columns: list[dict[int, Tensor]], tasks: int) -> None:
+    """Without the solve: the optimizer does that on the CPU, whatever the device."""
+    plain.gram(columns, tasks, False)
+    plain.weighted_sums(columns, [1 / tasks] * tasks)
+
+
+def _calls(columns: list[dict[int, Tensor]], tasks: int) -> int:
+    """Those that are not views: on a GPU, each is a launch."""
+    calls = []
+
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(
+            self, operator: Any, _: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            calls.append(not operator.is_view)
+            return operator(*args, **kwargs or {})
+
+    with Counting():
+        _plain_path(columns, tasks)
+    return sum(calls)
+
+
 def _kernel_row(tasks: int) -> list[object]:
     torch.manual_seed(0)
     params = list(resnet(1).trunk.parameters())
@@ -57,8 +82,19 @@ def _kernel_row(tasks: int) -> list[object]:
         jac_to_grad(params, MGDA(), optimize_gramian_computation=by_gramian)
 
     read, ours = _best(whole.sum, partial(common_descent, gradients))
+    columns = [dict(enumerate(jacobian)) for jacobian in jacobians]
+    (in_plain,) = _best(partial(_plain_path, columns, tasks))
     theirs = min(_best(partial(torchjd, False), partial(torchjd, True)))
-    return [tasks, f"{read:.1f}", f"{ours:.1f}", f"{theirs:.0f}", theirs / ours, ours / (2 * read)]
+    return [
+        tasks,
+        f"{read:.1f}",
+        f"{ours:.1f}",
+        f"{theirs:.0f}",
+        theirs / ours,
+        ours / (2 * read),
+        in_plain / theirs,
+        _calls(columns, tasks),
+    ]
 
 
 def kernels() -> None:
@@ -69,6 +105,8 @@ def kernels() -> None:
         "TorchJD, ms",
         "times faster",
         "ours / two reads",
+        "plain PyTorch / TorchJD",
+        "its torch calls",
     ]
     rows = (isolated(_kernel_row, tasks) for tasks in (2, 8, 40))
     print_table("Gram, solve and combine, on gradients of ResNet-18's shapes", header, rows)

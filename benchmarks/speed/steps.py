@@ -11,27 +11,32 @@ from .contenders import OURS, TORCHJD
 from .measuring import Cost, compare, cost, isolated, jacobians
 from .workloads import WORKLOADS, Workload, mlp
 
+GROWING = {name: contender for name, contender in OURS.items() if name != "batched"}
 
-def _fastest_torchjd(workload: Workload) -> str:
+
+def _torchjd_times(workload: Workload) -> dict[str, float]:
     times = {}
     for name, contender in TORCHJD.items():
         try:
             times[name] = isolated(cost, workload, contender, 0).seconds
         except (RuntimeError, ValueError) as error:
             print(f"TorchJD's {name} does not run on {workload.name}: {str(error)[:80]}")
-    return min(times, key=times.__getitem__)
+    return times
 
 
 def _step_row(workload: Workload, rounds: int) -> list[object]:
-    setting = _fastest_torchjd(workload)
-    costs = compare(workload, OURS | {"TorchJD": TORCHJD[setting]}, rounds)
+    times, vmap = _torchjd_times(workload), "vmap, by Gramian"
+    setting = min(times, key=times.__getitem__)
+    peers = {name: TORCHJD[name] for name in (setting, vmap) if name in times}
+    costs = compare(workload, OURS | peers, rounds)
     bare = costs["bare passes"].seconds
     return [
         f"{workload.name}, {workload.tasks}",
         f"{1e3 * bare:.0f}",
-        *(costs[name].seconds / bare for name in ("exact", "sketch", "TorchJD")),
+        *(costs[name].seconds / bare for name in ("exact", "sketch", setting)),
+        costs["batched"].seconds / costs[vmap].seconds if vmap in costs else "",
         costs["features"].seconds / costs["plain sum"].seconds,
-        *(jacobians(costs, name) for name in ("exact", "sketch", "TorchJD")),
+        *(jacobians(costs, name) for name in ("exact", "sketch", setting)),
         setting,
     ]
 
@@ -44,9 +49,10 @@ def steps(rounds: int, names: list[str]) -> None:
         "sketch / bare",
         "TorchJD / bare",
     ]
-    header += ["features / sum", "exact, J", "sketch, J", "TorchJD, J", "TorchJD's fastest setting"]
+    header += ["batched / TorchJD's vmap", "features / sum", "exact, J", "sketch, J", "TorchJD, J"]
     rows = [_step_row(workload, rounds) for workload in WORKLOADS if workload.name in names]
-    print_table("Steps. J: peak memory above the plain sum's, in Jacobians", header, rows)
+    title = "Steps. J: peak memory above the plain sum's, in Jacobians"
+    print_table(title, [*header, "TorchJD's fastest setting"], rows)
 
 
 def _growth_rows(results: dict[str, dict[str, Cost]]) -> Iterator[list[object]]:
@@ -56,7 +62,7 @@ def _growth_rows(results: dict[str, dict[str, Cost]]) -> Iterator[list[object]]:
             *(f"{1e3 * cost.seconds:.0f}" for cost in costs.values()),
             *(
                 f"{jacobians(costs, n) * costs[n].jacobian_bytes / 2**20:.0f}"
-                for n in list(OURS)[2:]
+                for n in list(GROWING)[2:]
             ),
         ]
 
@@ -65,17 +71,19 @@ def growth(rounds: int, plot: Path) -> None:
     counts = (4, 10, 40, 100, 400)
     by_depth = [Workload(f"{d} x 1024, 10 tasks", partial(mlp, depth=d), 10) for d in (4, 40)]
     by_tasks = [Workload(f"4 x 512, {m} tasks", partial(mlp, width=512), m) for m in counts]
-    results = {workload.name: compare(workload, OURS, rounds) for workload in by_depth + by_tasks}
+    results = {
+        workload.name: compare(workload, GROWING, rounds) for workload in by_depth + by_tasks
+    }
     header = [
         "MLP",
-        *(f"{name}, ms" for name in OURS),
-        *(f"{name}, MiB" for name in list(OURS)[2:]),
+        *(f"{name}, ms" for name in GROWING),
+        *(f"{name}, MiB" for name in list(GROWING)[2:]),
     ]
     print_table("Growth. MiB: peak memory above the plain sum's", header, _growth_rows(results))
 
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     time, memory = figure.subplots(1, 2)
-    for name in OURS:
+    for name in GROWING:
         costs = [results[workload.name][name] for workload in by_tasks]
         time.loglog(counts, [1e3 * cost.seconds for cost in costs], "o-", label=name)
         memory.semilogx(counts, [cost.peak_bytes / 2**20 for cost in costs], "o-")

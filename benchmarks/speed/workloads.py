@@ -10,6 +10,8 @@ from torchvision.models import resnet18
 
 from multimnist_model import FEATURES, lenet_trunk
 
+from ..quality.problems.physics import Burgers
+
 
 class Network(nn.Module):
     def __init__(self, trunk: nn.Module, width: int, inputs: Tensor, tasks: int) -> None:
@@ -50,6 +52,35 @@ def transformer(tasks: int) -> Network:
     return Network(trunk, 256, torch.randint(1000, (16, 32)), tasks)
 
 
+def tabular(tasks: int) -> Network:
+    """The quality benchmark's network for QM9."""
+    trunk = nn.Sequential(nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU())
+    return Regressions(trunk, 128, torch.randn(128, 128), tasks)
+
+
+class Regressions(Network):
+    def __init__(self, trunk: nn.Module, width: int, inputs: Tensor, tasks: int) -> None:
+        super().__init__(trunk, width, inputs, 0)
+        self.heads = nn.ModuleList(nn.Linear(width, 1) for _ in range(tasks))
+        self.labels = torch.randn(tasks, len(inputs), 1)
+
+    def forward(self) -> tuple[list[Tensor], Tensor]:
+        features = self.trunk(self.inputs)
+        return [F.mse_loss(h(features), y) for h, y in zip(self.heads, self.labels)], features
+
+
+class PhysicsInformed(Network):
+    """The quality benchmark's network for Burgers' equation. It has no heads, and no features."""
+
+    def __init__(self, tasks: int) -> None:
+        problem = Burgers()
+        super().__init__(problem.trunk, 1, problem.draw(), 0)
+        self.problem, self.heads = problem, nn.ModuleList(nn.Identity() for _ in range(tasks))
+
+    def forward(self) -> tuple[list[Tensor], None]:
+        return self.problem.terms(self.inputs.clone()), None
+
+
 @dataclasses.dataclass(frozen=True)
 class Workload:
     name: str
@@ -62,4 +93,6 @@ WORKLOADS = [
     Workload("MLP", mlp, 10),
     Workload("ResNet-18", resnet, 40),
     Workload("transformer", transformer, 4),
+    Workload("QM9", tabular, 11),
+    Workload("Burgers", PhysicsInformed, 3),
 ]

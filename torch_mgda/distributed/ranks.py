@@ -62,7 +62,7 @@ class Ranks:
         active = self.is_initialized and group is not None
         self.size = dist.get_world_size(self.group) if active else 1
         self.device = compute_device(params[0])
-        self.shards = count_shards(params, self.size)
+        self.shards = count_shards(params, self.size) if self.is_initialized else 0
         """Under FSDP2, the pieces that each parameter is cut into; otherwise 0."""
 
     def agree_on_passes(self, tasks: Sequence[str], communicates: bool) -> Lineup:

@@ -45,10 +45,18 @@ def read_losses(losses: Losses) -> Tasks:
         raise ValueError(f"The tasks' names must differ as strings, but they are {names}.")
     if isinstance(losses, Tensor):
         return Tasks(names, False, losses)
-    tensors = [loss for _, loss in items if isinstance(loss, Tensor)]
-    like = max(tensors, key=lambda loss: loss.requires_grad, default=torch.zeros(()))
-    scalars = [_scalar(str(name), loss, like) for name, loss in items]
+    scalars: list[Any] = [loss for _, loss in items]
+    if not _are_alike_scalars(scalars):
+        tensors = [loss for loss in scalars if isinstance(loss, Tensor)]
+        like = max(tensors, key=lambda loss: loss.requires_grad, default=torch.zeros(()))
+        scalars = [_scalar(name, loss, like) for name, loss in zip(names, scalars)]
     return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars), scalars)
+
+
+def _are_alike_scalars(losses: list[Any]) -> bool:
+    """The usual case, which needs no conversion."""
+    tensors = all(isinstance(loss, Tensor) and not loss.ndim for loss in losses)
+    return tensors and len({loss.device for loss in losses}) == 1
 
 
 def _scalar(name: str, loss: object, like: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """One walk over the autograd graph, to see what each loss depends on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node, get_gradient_edge
@@ -44,7 +45,7 @@ class Graph:
         self.reached_by_several = overlap(self.reach.values())
         self.loss_nodes = list(self.nodes)
         """The nodes between the losses and the targets."""
-        self.kinds = set(map(internals.kind, self.loss_nodes))
+        self.kinds = {node_type.__name__ for node_type in set(map(type, self.loss_nodes))}
 
         used = members(self.reached & self.features)
         self.behind = {feature: self._behind(feature) for feature in used}
@@ -91,22 +92,42 @@ class Graph:
 
     def _walk(self, start: Node) -> Mask:
         """The targets that a node's inputs depend on. Without recursion: graphs can be deep."""
-        masks, stops, stack = self._masks, self._stops, [start]
-        waiting: dict[Node, list[Edge]] = {}
-        while stack:
-            node = stack[-1]
-            if node in masks:
-                stack.pop()
-            elif node in waiting:
-                masks[node] = union(stops.get(e) or masks[e[0]] for e in waiting.pop(node))
-                self.nodes.append(node)
-            elif hasattr(node, "variable"):
-                masks[node] = 1 << len(self.targets)
-                self.targets.append(node.variable)
+        masks, stops, targets = self._masks, self._stops, self.targets
+        if start in masks:
+            return masks[start]
+        # This loop is most of a small model's fixed cost, so it calls nothing that it can avoid.
+        path: list[tuple[Any, Iterator[Any], Mask]] = []
+        node: Any = None
+        edges: Iterator[Any] = iter([(start, -1)])
+        mask = 0
+        while True:
+            for child, output in edges:
+                if child is None:
+                    continue
+                kind = type(child).__name__
+                if kind == internals.DDP_SINK and output >= 0:
+                    if (edge := self._follow(child, output)) is None:
+                        continue
+                    (child, output), kind = edge, internals.kind(edge[0])
+                if stops and (child, output) in stops:
+                    mask |= stops[child, output]
+                elif child in masks:
+                    mask |= masks[child]
+                elif kind == internals.LEAF:
+                    masks[child] = bit = 1 << len(targets)
+                    targets.append(child.variable)
+                    mask |= bit
+                else:
+                    path.append((node, edges, mask))
+                    node, edges, mask = child, iter(child.next_functions), 0
+                    break
             else:
-                edges = waiting[node] = [e for n in node.next_functions if (e := self._follow(*n))]
-                stack += [edge[0] for edge in edges if edge not in stops]
-        return masks[start]
+                if node is None:
+                    return mask
+                masks[node] = finished = mask
+                self.nodes.append(node)
+                node, edges, mask = path.pop()
+                mask |= finished
 
     def _behind(self, feature: int) -> Mask:
         mask = self._walk(self.feature_edges[feature][0])

@@ -29,8 +29,7 @@ def as_real(tensor: Tensor) -> Tensor:
 
 def make_plain(column: Column) -> tuple[Column, Callable[[Tensor], Tensor]]:
     """Dense real tensors with the same inner products, and the way back for their combination."""
-    strided = [tensor.layout is torch.strided for tensor in column.values()]
-    if all(strided):
+    if {tensor.layout for tensor in column.values()} == {torch.strided}:
         if first(column).is_complex():
             return {task: as_real(g) for task, g in column.items()}, torch.view_as_complex
         return column, lambda combined: combined

@@ -60,9 +60,9 @@ class HeldPasses(Passes):
             if keys := self._asked_for(keys):
                 found |= self._pass(backward, weights, keys, last=False)
         main = self._pass(backward, self.weighting.shared, list(self.corrections), last=True)
-        for key, gradient in main.items():
-            factor = self.corrections[key]
-            found[key] = gradient if factor == 1 else gradient * factor
+        wrong = [key for key in main if self.corrections[key] != 1]
+        mended = internals.scaled([main[k] for k in wrong], [self.corrections[k] for k in wrong])
+        found |= main | dict(zip(wrong, mended))
         return self._as_gradients(backward, found)
 
     def _asked_for(self, keys: list[int]) -> list[int]:
@@ -85,9 +85,10 @@ class HeldPasses(Passes):
         weighted = union(m for task, m in graph.reach.items() if weighting.shared.get(names[task]))
         owned: list[tuple[str | None, Mask]] = [(None, several)]
         owned += [(names[task], mask & ~several) for task, mask in graph.reach.items()]
+        positions, targets = batch.params.positions, graph.targets
         for owner, mask in owned:
             for target in members(mask):
-                position = batch.position(target)
+                position = positions.get(id(targets[target]))
                 if position is None:
                     yield target, plain_sum, owner
                     continue

@@ -27,15 +27,14 @@ def gather_totals(
             *(part.losses for part in batches),
         ]
     )
-    scales, losses = torch.cat(rest[: len(batches)]), torch.zeros_like(head_squares)
+    scales, losses = [float(scale) for scale in rest[: len(batches)]], [0.0] * m
     for part, scale, values in zip(batches, scales, rest[len(batches) :]):
-        # With all its labels ignored, a loss is 0 / 0. A NaN that matters shows in the gradient.
-        losses[[jacobian.rows[name] for name in part.tasks]] += scale * values.nan_to_num(
-            0, math.inf, -math.inf
-        )
-    extras = scales.new_tensor([scales.sum(), scales[-1], comparison.noise])
-    packed = ranks.mean(torch.cat([gram, head_squares, losses, extras]))
-    gram, head_squares, losses, extras = packed.split([m * m, m, m, 3])
+        for name, loss in zip(part.tasks, values.tolist()):
+            # With all its labels ignored, a loss is 0 / 0. A NaN that matters shows in a gradient.
+            losses[jacobian.rows[name]] += 0.0 if math.isnan(loss) else scale * loss
+    ends = gram.new_tensor([*losses, sum(scales), scales[-1], comparison.noise])
+    packed = ranks.mean(torch.cat([gram, head_squares, ends]))
+    gram, head_squares, mean_losses, extras = packed.split([m * m, m, m, 3])
 
     # A GradScaler's factor must not change the weights, so it is divided out. Scales that add up
     # to one are no such factor, but the weights of a mean over the micro-batches.
@@ -45,7 +44,7 @@ def gather_totals(
     return Measurement(
         tasks=sharing.tasks,
         gram=gram.view(m, m) / factor**2,
-        losses=losses / factor,
+        losses=mean_losses / factor,
         noise=noise,
         scale=factor,
         head_norms=head_squares.sqrt() / abs(factor),
