@@ -25,18 +25,22 @@ nav:
       - how-to/index.md
       - how-to/install.md
       - how-to/regularisers.md
+      - how-to/priorities.md
       - how-to/read-the-report.md
       - how-to/save-time-and-memory.md
       - how-to/precision-and-compilation.md
       - how-to/accumulate.md
       - how-to/checkpoints.md
+      - how-to/optimizers.md
       - how-to/lightning.md
       - how-to/hugging-face.md
       - how-to/several-ranks.md
+      - how-to/physics-informed.md
       - how-to/migrate.md
       - how-to/pareto-fronts.md
   - Explanation:
       - explanation/how-it-works.md
+      - explanation/auto.md
       - explanation/methods.md
       - quality.md
       - quality-tables.md
@@ -47,7 +51,9 @@ nav:
       - reference/training.md
       - reference/gradients.md
       - reference/lightning.md
+      - reference/transformers.md
       - reference/pareto.md
       - stacks.md
       - limits.md
+  - upgrading.md
   - architecture.md

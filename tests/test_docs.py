@@ -7,10 +7,11 @@ import sys
 
 import griffe
 import pytest
+from transformers import Trainer
 
 import torch_mgda
 from tests.reference import ROOT, free_port
-from torch_mgda import lightning, pareto
+from torch_mgda import lightning, pareto, transformers
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 HOW_TO = ROOT / "docs/how-to"
@@ -48,7 +49,9 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("module", [torch_mgda, lightning, pareto], ids=lambda m: m.__name__)
+@pytest.mark.parametrize(
+    "module", [torch_mgda, lightning, pareto, transformers], ids=lambda m: m.__name__
+)
 def test_the_reference_explains_every_argument_and_field(module):
     text = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
     package = griffe.load("torch_mgda", search_paths=[ROOT], docstring_parser="google")
@@ -74,9 +77,11 @@ def unexplained(item):
 
 
 def is_protocol(item, name):
-    """Lightning's hooks and `torch.optim`'s attributes are explained by those libraries."""
-    return item.name.startswith("ParetoStationarity") or name in (
-        "param_groups",
-        "state",
-        "defaults",
+    """The hooks and attributes of other libraries' classes are explained by those libraries."""
+    optimizer_attributes = ("param_groups", "state", "defaults")
+    if item.name.startswith("ParetoStationarity") or name in optimizer_attributes:
+        return True
+    return item.name == "MGDATrainer" and (
+        hasattr(Trainer, name)
+        or name in ("optimizer", "model_accepts_loss_kwargs", "can_return_loss")
     )

@@ -136,6 +136,23 @@ def test_a_polyak_step_gets_the_loss():
     assert optimizer.param_groups[0]["lr"] == pytest.approx((before / square).item())
 
 
+@pytest.mark.parametrize("uses_closure", [True, False])
+def test_another_library_s_optimizer_closes_stored_micro_batches(uses_closure):
+    class Calling(optim.SGD):
+        def step(self, closure=None):
+            return super().step(closure)
+
+    class Ignoring(optim.SGD):
+        def step(self, closure=None):
+            super().step()
+
+    model, expected, data = Net(), Net(), batches(2)
+    optimizer = MGDAOptimizer((Calling if uses_closure else Ignoring)(model.parameters(), 0.05))
+    optimizer.combine(model.losses(data[0]), accumulate=True).backward()
+    optimizer.step(closure_for(model, optimizer, data[1]))
+    check_parameters(model, train(expected, mgda(expected), [torch.cat(data)]))
+
+
 def count_warnings(pattern, run):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

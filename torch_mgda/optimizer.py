@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from . import internals, legacy, stored_state
+from .auto import auto_options
 from .descent.methods import DEFAULT_TOL, Method
 from .descent.normalize import DEFAULT_DELTA, Normalize, Normalizer
 from .descent.priority import Priority, read_priority
@@ -21,7 +22,7 @@ from .graph.parameters import Parameters
 from .graph.tasks import Losses
 from .options import Options, Tensors, read_tensors
 from .stepping import Closure, Stepper
-from .wrapped import OptimizerList, as_one, is_adaptive
+from .wrapped import OptimizerList, as_one
 
 STATE_KEY = "mgda"
 # GradScaler sets these on the optimizer that it is given, for a fused `step` to read.
@@ -294,13 +295,3 @@ class MGDAOptimizer(Optimizer):
 
     def __repr__(self) -> str:
         return f"MGDAOptimizer({self.optimizer!r})"
-
-
-def auto_options(optimizer: Optimizer | Sequence[Optimizer]) -> dict[str, Any]:
-    return {
-        "normalize": "relative",
-        "rescale": "relative",
-        "heads": "loss" if is_adaptive(as_one(optimizer)) else "curvature",
-        "every": "auto",
-        "micro_batches": "joint",
-    }

@@ -30,9 +30,10 @@ class Stepper:
         """What each call of the closure returned."""
 
     def run(self, closure: Closure | None = None, **options: Any) -> Any:
+        kind: Any = type(self.optimizer)
         try:
-            if closure is not None and may_use_closure(self.optimizer):
-                self._check(by_flag=False)  # sharpness-aware steps start from an earlier gradient
+            if closure is not None and may_use_closure(kind):
+                self._check_earlier_gradient(closure)
                 result = self._step(self._guarded(closure), **options)
             else:
                 if closure is not None:
@@ -60,6 +61,12 @@ class Stepper:
             self.flags = {"found_inf": non_finite}
         elif non_finite:
             raise _NonFiniteError
+
+    def _check_earlier_gradient(self, closure: Closure) -> None:
+        """A sharpness-aware step starts from a gradient that is in `.grad` already."""
+        if not self.flags and self.engine.non_finite(self.params):
+            self._evaluate(closure)  # Lightning insists that it is called
+            self._check(by_flag=False)
 
     def _guarded(self, closure: Closure) -> Closure:
         versions = internals.versions(self.params)

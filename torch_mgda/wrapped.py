@@ -1,6 +1,8 @@
 """The optimizer that `MGDAOptimizer` wraps: what it may be, and several of them as one."""
 
 import collections
+import dis
+import functools
 import inspect
 import itertools
 from collections.abc import Mapping, Sequence
@@ -34,11 +36,6 @@ def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
     return OptimizerList(members) if len(members) > 1 else members[0]  # type: ignore[arg-type,return-value]
 
 
-def is_adaptive(optimizer: Optimizer) -> bool:
-    """Whether it sets each step's length by itself, as Adam does, and not by the gradient's."""
-    return all("eps" in group or "betas" in group for group in optimizer.param_groups)
-
-
 def _closure_parameter(optimizer: Optimizer) -> inspect.Parameter | None:
     return inspect.signature(type(optimizer).step).parameters.get("closure")
 
@@ -48,12 +45,19 @@ def needs_closure(optimizer: Optimizer) -> bool:
     return closure is not None and closure.default is closure.empty
 
 
-def may_use_closure(optimizer: Optimizer) -> bool:
-    """PyTorch's own only call it once, at the start. Others may call it again, or read the loss."""
-    if isinstance(optimizer, OptimizerList) or type(optimizer).step.__module__.startswith("torch."):
+@functools.cache
+def may_use_closure(kind: type[Optimizer]) -> bool:
+    """PyTorch's own only call it once, at the start. Others may call it again, or read the loss.
+
+    Some take a closure and ignore it. For those we must call it, so their code is looked at.
+    """
+    step = inspect.unwrap(kind.step)
+    if kind is OptimizerList or step.__module__.startswith("torch."):
         return False
-    parameters = inspect.signature(type(optimizer).step).parameters.values()
-    return any(p.name == "closure" or p.kind is p.VAR_POSITIONAL for p in parameters)
+    parameters = inspect.signature(step).parameters.values()
+    names = {p.name for p in parameters if p.name == "closure" or p.kind is p.VAR_POSITIONAL}
+    loads = [op.argrepr for op in dis.get_instructions(step) if op.opname.startswith("LOAD_")]
+    return any(names.intersection(loaded.split(", ")) for loaded in loads)
 
 
 class OptimizerList(Optimizer):

@@ -67,7 +67,7 @@ class Measurement:
     head_norms: Tensor
     """The length of each task's gradient on the other parameters."""
     shared: tuple[int, ...]
-    """The positions of the shared parameters."""
+    """The positions of the shared parameters; -1 stands for some that cannot be told apart."""
     approximate: bool
 
     @property
@@ -110,7 +110,7 @@ def choose_weights(rule: Rule, measurement: Measurement, past: Past) -> Weights:
         measurement.noise,
         approximate=measurement.approximate,
         losses=losses,
-        shared=measurement.shared,
+        shared=tuple(position for position in measurement.shared if position >= 0),
     )
     if bad := _non_finite(rule, measurement):
         report = dataclasses.replace(report, weights=math.nan * ones, non_finite=bad)

@@ -4,7 +4,8 @@ import pkgutil
 from collections.abc import Iterable
 from typing import Any
 
-from ..optimizer import MGDAOptimizer, auto_options
+from ..auto import auto_options
+from ..optimizer import MGDAOptimizer
 
 
 class ConfiguredOptimizer(MGDAOptimizer):

@@ -29,14 +29,13 @@ def rerunnable(batch: Batch, hazards: Hazards) -> Iterator[None]:
         if not batch.ranks.shards:
             # The leaves' hooks fire once, on the combined gradient, as they would without us.
             stack.enter_context(internals.hooks_suspended(batch.graph.leaves))
-            _watch_for_hidden_passes(batch, stack)
+            if hazards.custom:
+                _watch_for_hidden_passes(batch, stack)
         yield
 
 
 def _watch_for_hidden_passes(batch: Batch, stack: contextlib.ExitStack) -> None:
     """Our passes never write to `.grad`, so anything that does is a pass within a pass."""
-    if not batch.graph.has_custom_functions:
-        return
     for param in batch.trainable():
         writes_grad = get_gradient_edge(param).node
         stack.callback(writes_grad.register_prehook(refuse_hidden_backward).remove)
