@@ -10,6 +10,7 @@ from typing import NamedTuple
 IMAGE_NAME = re.compile(r"[^\s,;]+\.(jpe?g|png)")
 IMAGE_COLUMN = re.compile(r"(image|file)[ _]?(id|name)?|id|name")
 INDEX_COLUMN = re.compile(r"|index|id|row|no\.?|nr\.?|unnamed.*")
+NUMBER = re.compile(r"[-+(\d.,e)]+")
 UNIT = re.compile(r"^$|[(\[/]|^unit")
 # A column of these is an attribute that we cannot read, and must not be dropped as a remark.
 FLAGS_IN_WORDS = {"yes", "no", "y", "n", "t", "f", "x"}
@@ -44,8 +45,11 @@ def _cells(line: str) -> list[str]:
 
 
 def _integer(cell: str) -> int | None:
-    whole = re.fullmatch(r"([-+]?\d+)([.,]0*)?", {"true": "1", "false": "0"}.get(cell, cell))
-    return int(whole[1]) if whole else None
+    try:
+        number = float({"true": "1", "false": "0"}.get(cell, cell).replace(",", "."))
+    except ValueError:
+        return None
+    return int(number) if number.is_integer() else None
 
 
 def _image_column(cells: list[str]) -> int | None:
@@ -102,7 +106,7 @@ def _read_table(path: Path) -> Table:
 
     def is_text(index: int) -> bool:
         cells = column(index)
-        if any(_integer(cell) is not None for cell in cells):
+        if any(_integer(cell) is not None or NUMBER.fullmatch(cell) for cell in cells):
             return False
         return bool(cells) and not set(cells) <= FLAGS_IN_WORDS
 

@@ -81,6 +81,7 @@ SAVED = {
     "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n,,,\n")).encode(),
     "upper case": lambda text: text.upper().encode(),
     "0 and 1": lambda text: text.replace("-1", "0").encode(),
+    "exponents": lambda text: re.sub(r"(?<=[ ,-])1\b", "1.0E+00", text).encode(),
     "quoted": lambda text: re.sub(r"[\w.-]+", r'"\g<0>"', text).encode(),
 }
 
