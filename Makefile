@@ -32,14 +32,13 @@ benchmarks: .venv/extra-benchmarks .venv/built
 	$(BIN)/python -m benchmarks.speed
 
 # The oldest torch and Lightning that pyproject.toml declares, in an environment of their own.
-oldest: .venv/extra-dev
+oldest: .venv/built
 	$(PYTHON) -m venv .venv/oldest
 	.venv/oldest/bin/python -m pip install --quiet "torch==2.10.0" "lightning==2.4.0" \
 		"pytorch-lightning==2.4.0" hypothesis matplotlib pytest scipy tensorboard
-	.venv/oldest/bin/python -m pytest tests/test_*.py tests/graph tests/passes tests/distributed \
-		tests/lightning/test_callbacks.py tests/lightning/test_stages.py \
-		--ignore tests/test_docs.py --ignore tests/test_transformers.py \
-		--ignore tests/test_accelerate.py
+	.venv/oldest/bin/python -m pytest tests/graph tests/passes tests/distributed \
+		$(patsubst %,tests/test_%.py,auto combined_loss host internals measure optimizer wrapped) \
+		tests/lightning/test_callbacks.py tests/lightning/test_stages.py
 
 packaging: .venv/extra-dev
 	bash .ci/packaging

@@ -54,7 +54,9 @@ def _is_custom_type(node_type: type) -> bool:
 def is_custom(node: Node) -> bool:
     """Whether its code is not PyTorch's own."""
     node_type: Hashable = type(node)
-    return _is_custom_type(node_type) and not node.name().startswith("torch::autograd::Copy")
+    if not _is_custom_type(node_type):
+        return False
+    return is_python_function(node) or not node.name().startswith("torch::autograd::Copy")
 
 
 def function_name(node: Node) -> str:

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from torch.nn.parallel import _functions, replicate
+from torch.nn.parallel import _functions, comm, replicate
 
 from tests.reference import Net, auto, batches, check_parameters, losses_of, train
 
@@ -18,6 +18,9 @@ def _on_the_cpu(monkeypatch):
 
     monkeypatch.setattr(_functions.Broadcast, "forward", staticmethod(forward))
     monkeypatch.setattr(_functions.Broadcast, "backward", staticmethod(backward))
+    monkeypatch.setattr(
+        comm, "broadcast_coalesced", lambda buffers, devices: [buffers for _ in devices]
+    )
 
 
 @pytest.mark.usefixtures("_on_the_cpu")
