@@ -45,7 +45,7 @@ def residual(points: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
     return dde.grad.jacobian(u, points, j=1) - dde.grad.hessian(u, points, i=0, j=0) - source
 
 
-def error(weight: float | None, steps: int, seed: int) -> float:
+def error(weight: float | None, steps: int, seed: int, decay: bool = True) -> float:
     """The solution's relative error, with this weight on both conditions, or with None, MGDA."""
     dde.config.set_random_seed(seed)
     region = dde.geometry.GeometryXTime(dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 1))
@@ -58,7 +58,8 @@ def error(weight: float | None, steps: int, seed: int) -> float:
     )
     model = dde.Model(data, dde.nn.FNN([2, 32, 32, 32, 1], "tanh", "Glorot uniform"))
     with contextlib.redirect_stdout(io.StringIO()):
-        model.compile("adam", lr=1e-3, loss_weights=weight and [1, weight, weight])
+        schedule = ("cosine", steps, 0.0) if decay else None
+        model.compile("adam", lr=1e-3, decay=schedule, loss_weights=weight and [1, weight, weight])
         if weight is None:
             use_mgda(model)
         model.train(iterations=steps, display_every=steps)
@@ -70,9 +71,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=3000)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--constant-rate", action="store_true")
     args = parser.parse_args(arguments)
     for weight in (1, 10, 100, None):
-        errors = " ".join(f"{error(weight, args.steps, seed):.4f}" for seed in range(args.seeds))
+        found = (
+            error(weight, args.steps, seed, not args.constant_rate) for seed in range(args.seeds)
+        )
+        errors = " ".join(f"{value:.4f}" for value in found)
         print(f"{f'conditions x {weight}' if weight else 'auto':<18}{errors}", flush=True)
 
 

@@ -70,7 +70,8 @@ def test_custom_functions(x):
     class Mine(torch.autograd.Function):
         forward = staticmethod(lambda ctx, a: a.half())
 
-    mine, builtin = Mine.apply(x).grad_fn, x.sin().grad_fn
+    y = Mine.apply(x)
+    mine, builtin = y.grad_fn, x.sin().grad_fn
     assert (internals.is_custom(mine), internals.is_custom(builtin)) == (True, False)
     assert internals.function_name(mine) == "Mine"
     assert (internals.has_16_bits([mine]), internals.has_16_bits([builtin])) == (True, False)

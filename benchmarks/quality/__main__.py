@@ -73,6 +73,9 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--optimizers", nargs="+", choices=list(LINE_UPS), default=list(LINE_UPS))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument(
+        "--one-seed", nargs="+", choices=list(CONTENDERS), default=[], help="to save time"
+    )
     parser.add_argument("--log", type=Path, default=Path("runs/quality.jsonl"))
     args = parser.parse_args()
     folders = Folders(args.tables or Path("data"), args.mnist, args.fashion)
@@ -87,7 +90,10 @@ def main() -> None:
         scores: Scores = {}
         for name, problem in problems.items():
             trials = contender_trials(name, problem, optimizer, LINE_UPS[optimizer])
-            tuned = tune(run, trials, args.seeds).items()
+            tuned = [
+                (c, tune(run, {c: trial}, 1 if c in args.one_seed else args.seeds)[c])
+                for c, trial in trials.items()
+            ]
             scores[name] = {c: score(runs, references[name], problem.chance()) for c, runs in tuned}
         print_tables(optimizer, scores)
 

@@ -95,7 +95,8 @@ CONTENDERS: dict[str, Contender] = {
     "TorchJD MGDA": partial(aggregated, aggregation.MGDA),
     "TorchJD UPGrad": partial(aggregated, aggregation.UPGrad),
     "TorchJD ConFIG": partial(aggregated, aggregation.ConFIG),
-    "TorchJD FairGrad": partial(aggregated, partial(aggregation.FairGrad, alpha=2)),
+    # Without a limit, its solver takes ten minutes a run where the losses' scales differ widely.
+    "TorchJD FairGrad": partial(aggregated, partial(aggregation.FairGrad, alpha=2, max_iters=25)),
     "TorchJD FAMO": famo,
     "TorchJD UW": uncertainty,
 }
