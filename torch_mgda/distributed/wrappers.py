@@ -22,8 +22,11 @@ def without_gradient_sync(model: nn.Module) -> contextlib.AbstractContextManager
 
 
 def find_ddp_wrappers() -> None:
-    """Neither a parameter nor the graph leads to its DDP module, so all objects are searched."""
-    _wrappers.update(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))
+    """Neither a parameter nor the graph leads to its DDP module, so the collector is asked."""
+    classes = [DistributedDataParallel]
+    for kind in classes:
+        classes += kind.__subclasses__()
+    _wrappers.update(found for found in gc.get_referrers(*classes) if type(found) in classes)
 
 
 def is_joined(params: Iterable[Tensor]) -> bool:
