@@ -76,9 +76,9 @@ def nsga2(problem: dict[str, Any], generations: int) -> list[tuple[float, np.nda
         Wrapped(problem["n"], problem["p"], int(general.sum()), xl=low, xu=high), seed=0
     )
     for _ in range(generations):
-        start = time.perf_counter()
+        start = time.process_time()
         algorithm.next()
-        elapsed += time.perf_counter() - start
+        elapsed += time.process_time() - start
         history.append((elapsed, algorithm.opt.get("F")[algorithm.opt.get("feas")]))
     return history
 
@@ -87,12 +87,12 @@ def race(problem: dict[str, Any], generations: int) -> tuple[float, float, float
     """The ratio of hypervolumes, both times, and whether NSGA-II reached ours."""
     times = []
     for _ in range(3):
-        start = time.perf_counter()
+        start = time.process_time()
         polytope = polytope_of(problem)
         front = pareto_front(
             objectives_of(problem, torch), polytope, n=STARTS, seed=0, progress=False
         )
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     history = nsga2(problem, generations)
     both = np.vstack([front.fun.numpy(), history[-1][1]])
     reference = both.max(0) + 0.1 * np.ptp(both, axis=0) + 1e-12
