@@ -36,7 +36,7 @@ def _errors(found: Score) -> str:
 
 
 def print_tables(optimizer: str, scores: Scores) -> None:
-    names = LINE_UPS[optimizer]
+    names = list(next(iter(scores.values())))
     counted = [problem for problem in scores if problem != APART]
     survived = [
         p
@@ -76,6 +76,7 @@ def main() -> None:
     parser.add_argument(
         "--one-seed", nargs="+", choices=list(CONTENDERS), default=[], help="to save time"
     )
+    parser.add_argument("--without", nargs="+", choices=list(CONTENDERS), default=[])
     parser.add_argument("--log", type=Path, default=Path("runs/quality.jsonl"))
     args = parser.parse_args()
     folders = Folders(args.tables or Path("data"), args.mnist, args.fashion)
@@ -88,8 +89,9 @@ def main() -> None:
     }
     for optimizer in args.optimizers:
         scores: Scores = {}
+        contenders = [name for name in LINE_UPS[optimizer] if name not in args.without]
         for name, problem in problems.items():
-            trials = contender_trials(name, problem, optimizer, LINE_UPS[optimizer])
+            trials = contender_trials(name, problem, optimizer, contenders)
             tuned = [
                 (c, tune(run, {c: trial}, 1 if c in args.one_seed else args.seeds)[c])
                 for c, trial in trials.items()
