@@ -8,7 +8,7 @@ from torch import Tensor
 from . import internals
 from .distributed import Ranks, like_parameter, local_piece
 from .graph.parameters import Sharing
-from .passes.gradients import add
+from .passes.gradients import add, stored_values
 
 
 def _values(params: list[Tensor]) -> list[Tensor]:
@@ -17,7 +17,7 @@ def _values(params: list[Tensor]) -> list[Tensor]:
 
 
 def _plain(grad: Tensor) -> Tensor:
-    return grad.coalesce().values() if grad.is_sparse else local_piece(grad)
+    return stored_values(local_piece(grad))
 
 
 def are_cleared(params: list[Tensor], given: Iterable[int], may_wait: bool) -> bool:

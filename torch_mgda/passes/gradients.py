@@ -13,6 +13,11 @@ def add(a: Tensor | None, b: Tensor) -> Tensor:
     return b + a if a.is_sparse else a + b  # torch adds sparse to dense, not dense to sparse
 
 
+def stored_values(gradient: Tensor) -> Tensor:
+    """A dense tensor with every element that may be nonzero."""
+    return gradient.coalesce().values() if gradient.is_sparse else gradient
+
+
 def add_all(totals: dict[int, Tensor], more: Mapping[int, Tensor]) -> None:
     for key, gradient in more.items():
         totals[key] = add(totals.get(key), gradient)

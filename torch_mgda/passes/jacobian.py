@@ -11,7 +11,7 @@ from ..graph.parameters import Owners, merge_owners
 from ..graph.tasks import Tasks
 from ..host import to_host
 from ..kernels.columns import Column, first
-from .gradients import Gradients, add, add_all
+from .gradients import Gradients, add, add_all, stored_values
 from .weighting import TaskWeights, Weighting
 
 
@@ -70,7 +70,7 @@ class Jacobian:
         """
         entries = [(position, row) for position, column in self.columns.items() for row in column]
         values = (self.columns[position][row] for position, row in entries)
-        counts = [(g.coalesce().values() if g.is_sparse else g).count_nonzero() for g in values]
+        counts = [stored_values(g).count_nonzero() for g in values]
         for (position, row), count in zip(entries, to_host(counts)):
             if count:
                 continue

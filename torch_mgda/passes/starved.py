@@ -15,7 +15,7 @@ from ..graph.parameters import Sharing
 from ..host import to_host
 from .backward import Backward
 from .base import MeasuringPasses, compare_columns
-from .gradients import Gradients
+from .gradients import Gradients, stored_values
 from .jacobian import Jacobian
 from .weighting import Group, TaskWeights, Weighting
 
@@ -38,10 +38,7 @@ def feed_starved(
 
     def without_gradient(positions: list[int]) -> list[int]:
         found = [gradients.parameters.get(position) for position in positions]
-        dense = (
-            torch.zeros(()) if g is None else g.coalesce().values() if g.is_sparse else g
-            for g in found
-        )
+        dense = (torch.zeros(()) if g is None else stored_values(g) for g in found)
         moved = torch.cat(to_host([g.any().float() for g in dense]))
         for place, position in enumerate(positions):
             moved[place] += position in passes.unseen(jacobian)
