@@ -19,13 +19,12 @@ from .graph.walk import Graph
 from .host import Readback
 from .options import Options, Tensors, read_tensors
 from .passes.backward import Backward
-from .passes.base import MeasuringPasses
+from .passes.base import HoldingPasses, MeasuringPasses
 from .passes.batch import Batch
 from .passes.buffers import JacobianBuffers
 from .passes.exact import ExactPasses, StoredPasses
 from .passes.features import FeaturePasses
 from .passes.gradients import Gradients, add_all
-from .passes.held import HeldPasses
 from .passes.jacobian import Jacobian
 from .passes.loss_log import held_entry, measured_entry, step_losses
 from .planning import (
@@ -120,7 +119,7 @@ class Engine:
 
     def _hold(
         self,
-        passes: HeldPasses,
+        passes: HoldingPasses,
         held: Held,
         joint: bool,
         instead: MeasuringPasses | None,
@@ -250,12 +249,12 @@ class Engine:
             solved, ranks = self.solve_stored(params), Ranks(self.options.process_group, params)
             grads.add_to(params, solved.gradients.parameters, solved.measured.sharing, ranks)
 
-    def non_finite(self, params: list[Tensor]) -> Tensor | None:
-        """A flag on the device, set if `.grad` has a NaN or an infinity. None if it cannot have."""
+    def gradient_size(self, params: list[Tensor]) -> Tensor | None:
+        """A number on the device that is finite only if `.grad` is. None if that is known to be."""
         step = self._state.open_step
         if not (step.suspects or step.unchecked):
             return None
-        return grads.non_finite(params, Ranks(self.options.process_group, params))
+        return grads.size(params, Ranks(self.options.process_group, params))
 
     def suspects(self) -> list[str]:
         """The tasks that are known to have had a non-finite gradient in this step."""

@@ -31,16 +31,15 @@ def are_cleared(params: list[Tensor], given: Iterable[int], may_wait: bool) -> b
     return not values or (may_wait and not any(grad.any() for grad in values))
 
 
-def non_finite(params: list[Tensor], ranks: Ranks) -> Tensor:
-    """1.0 if any is NaN or infinite, or too large to square, else 0.0. It is on the device."""
+def size(params: list[Tensor], ranks: Ranks) -> Tensor:
+    """A number on the device, finite unless a gradient is not, or is too large to square."""
     device, values = params[0].device, _values(params)
-    norms = (
-        [norm if norm.device == device else norm.to(device) for norm in internals.norms(values)]
-        if values
-        else []
-    )
-    total = torch.stack(norms).sum() if norms else torch.zeros((), device=device)
-    return ((ranks.mean(total) if ranks.shards else total) * 0).isnan().float()
+    if not values:
+        total = torch.zeros((), device=device)
+    else:
+        norms = [n if n.device == device else n.to(device) for n in internals.norms(values)]
+        total = torch.stack(norms).sum()
+    return ranks.mean(total) if ranks.shards else total
 
 
 @torch.no_grad()

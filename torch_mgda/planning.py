@@ -12,7 +12,7 @@ from .graph.tasks import Tasks
 from .graph.trunk import split_at_features
 from .graph.walk import Graph
 from .options import Options
-from .passes.base import MeasuringPasses
+from .passes.base import HoldingPasses, MeasuringPasses
 from .passes.batch import Batch
 from .passes.buffers import JacobianBuffers
 from .passes.exact import ExactPasses
@@ -59,7 +59,7 @@ def plan_measuring(
     return ExactPasses(batch, buffers, stored, accumulate, options.tasks_in_a_pass)
 
 
-def plan_holding(rule: Rule, state: State, batch: Batch, held: Held) -> HeldPasses:
+def plan_holding(rule: Rule, state: State, batch: Batch, held: Held) -> HoldingPasses:
     assert state.sharing is not None  # it is set along with the held weights
     averages = sizes_of(state.memory.levels)
     sizes = averages if rule.follows_losses else {}
@@ -71,9 +71,9 @@ def plan_holding(rule: Rule, state: State, batch: Batch, held: Held) -> HeldPass
         tuple(groups), held.head_weights(averages if rule.heads == "loss" else {})
     )
     if not batch.ranks.shards:
-        passes = HeldPasses(batch, weighting, state.sharing, held.latest_weights)
-        passes.needs_lineup = state.passes_communicate
-        return passes
+        return HeldPasses(
+            batch, weighting, state.sharing, held.latest_weights, state.passes_communicate
+        )
     refusals.check_holds_every_shard(batch)
     if batch.graph.features:
         split = split_at_features(batch.graph)

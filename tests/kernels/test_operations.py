@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchvision.models import resnet18
 
 from tests.reference import close
-from torch_mgda import backend, kernels
+from torch_mgda import MGDAOptimizer, backend, kernels
 from torch_mgda.kernels import native, plain
 
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
@@ -39,13 +39,18 @@ def check(columns, tasks, tol=1e-6):
     ):
         assert result.shape == next(iter(column.values())).shape
         expected = (weights @ matrix([column], tasks)).to(result.dtype)
-        close(result.to_dense().flatten(), expected, 4 * torch.finfo(result.dtype).eps + 1e-14)
+        error = 4 * torch.finfo(result.dtype).eps + 1e-14
+        if backend() == "torch" and not kernels.columns.is_small(columns) and expected.any():
+            error *= float(
+                (weights.abs() @ matrix([column], tasks).abs()).max() / expected.abs().max()
+            )
+        close(result.to_dense().flatten(), expected, error)
 
 
 @pytest.fixture(params=["float64 sums", "float32 sums"])
 def each_precision(request, each_backend, monkeypatch):
     if request.param == "float32 sums":
-        monkeypatch.setattr(kernels.operations, "EXACT_LIMIT", 0)
+        monkeypatch.setattr(kernels.columns, "EXACT_LIMIT", 0)
 
 
 @pytest.mark.usefixtures("each_precision")
@@ -159,6 +164,17 @@ def test_plain_pytorch_on_a_device_without_float64(monkeypatch):
     units = rows.norm(dim=1).outer(rows.norm(dim=1))
     close(plain.gram(columns, 3, False) / units, rows @ rows.T / units)
     close(plain.weighted_sums(columns, [1e25, 1, 0])[0], 1e25 * rows[0] + rows[1])
+
+
+@pytest.mark.parametrize("scale", [1, 1e-36])
+def test_large_nearly_opposed_gradients_all_descend(each_backend, scale):
+    """They are summed in float32, unless the weights would leave its range."""
+    common, own = torch.randn(300_000), 5e-3 * torch.randn(4, 300_000)
+    rows = own + torch.tensor([[1], [-1], [1], [-1]]) * common
+    rows *= torch.tensor([[scale], [1e3], [1e-3], [1e8]])
+    x = torch.nn.Parameter(torch.zeros(300_000))
+    MGDAOptimizer(torch.optim.SGD([x]), rescale="sum").combine(rows @ x).backward()
+    assert (rows.double() @ x.grad.double() > 0).all()
 
 
 class CountedCalls(TorchDispatchMode):

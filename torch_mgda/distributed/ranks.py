@@ -61,9 +61,13 @@ class Ranks:
         self.group = None if isinstance(group, str) else group
         active = self.is_initialized and group is not None
         self.size = dist.get_world_size(self.group) if active else 1
-        self.device = compute_device(params[0])
+        self._first_param = params[0]
         self.shards = count_shards(params, self.size) if self.is_initialized else 0
         """Under FSDP2, the pieces that each parameter is cut into; otherwise 0."""
+
+    @property
+    def device(self) -> torch.device:
+        return compute_device(self._first_param)
 
     def agree_on_passes(self, tasks: Sequence[str], communicates: bool) -> Lineup:
         """Before the passes: the order in which all ranks run them. `tasks` are those with a graph.

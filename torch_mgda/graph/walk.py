@@ -32,7 +32,9 @@ class Graph:
         self._stops = {edge: 1 << number for number, edge in enumerate(found)}
         self.features = union(self._stops.values())
 
-        self.roots = self._find_roots()
+        self.joint_root = self._edge_of(losses)
+        """Where a backward pass over all tasks can start."""
+        self.roots = self._find_roots(self.joint_root) if self.joint_root else {}
         """Where each task's backward pass starts, by its index. A constant loss has no root."""
         self.reach: dict[int, Mask] = {}
         self.last_task_nodes = 0
@@ -143,12 +145,9 @@ class Graph:
     def _edge_of(self, tensor: Tensor) -> Edge | None:
         return self._follow(*get_gradient_edge(tensor)[:2]) if tensor.requires_grad else None
 
-    def _find_roots(self) -> dict[int, Edge]:
-        edge = self._edge_of(self.losses)
-        if edge is None:
-            return {}
-        if internals.kind(edge[0]) == internals.STACK:
-            edges = [self._follow(*part) for part in edge[0].next_functions]
+    def _find_roots(self, joint: Edge) -> dict[int, Edge]:
+        if internals.kind(joint[0]) == internals.STACK:
+            edges = [self._follow(*part) for part in joint[0].next_functions]
         else:
             edges = [self._edge_of(loss) for loss in self.losses.unbind()]
         return {task: edge for task, edge in enumerate(edges) if edge}

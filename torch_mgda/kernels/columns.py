@@ -9,9 +9,16 @@ from torch import Tensor
 Column = dict[int, Tensor]
 """One parameter's gradients, by the index of the task. A task without one is absent."""
 
+# Up to this many elements, sums in float64 cost nothing that anyone would notice.
+EXACT_LIMIT = 1 << 20
+
 
 def first(column: Column) -> Tensor:
     return next(iter(column.values()))
+
+
+def is_small(columns: Iterable[Column]) -> bool:
+    return sum(first(column).numel() * len(column) for column in columns) <= EXACT_LIMIT
 
 
 def promoted(tensors: Iterable[Tensor]) -> torch.dtype:

@@ -7,11 +7,9 @@ from torch import Tensor
 
 from . import plain
 from .backends import operators
-from .columns import Column, as_real, first, make_plain
+from .columns import Column, as_real, first, is_small, make_plain
 from .hashing import fold
 
-# Up to this many elements, sums in float64 cost nothing that anyone would notice.
-EXACT_LIMIT = 1 << 20
 FLOAT32_SUM_NOISE = 1e-6
 # By bits: for float64, the rounding of the Gram matrix; below, that of the gradients, squared.
 ROUNDING_NOISE = {64: 64 * 2.0**-52, 32: 1e-10}
@@ -28,8 +26,7 @@ def _sums_exactly(columns: Sequence[Column]) -> bool:
     tensors = [first(column) for column in columns]
     if all(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors):
         return True
-    size = sum(tensor.numel() * len(column) for tensor, column in zip(tensors, columns))
-    return size <= EXACT_LIMIT and plain.has_float64(tensors[0].device)
+    return is_small(columns) and plain.has_float64(tensors[0].device)
 
 
 def rounding_noise(dtype: torch.dtype) -> float:
@@ -57,7 +54,7 @@ def gram(columns: Sequence[Column], tasks: int) -> Tensor:
 
 
 def weighted_sums(columns: Sequence[Column], weights: list[float]) -> list[Tensor]:
-    """Each column's weighted sum, formed in float64. A task of weight zero is not read."""
+    """Each column's weighted sum, exact but for `noise`. A task of weight zero is not read."""
     results: dict[int, Tensor] = {}
     for device, numbers in _by_device(columns).items():
         dense, restorers = zip(*(make_plain(columns[n]) for n in numbers))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..host import to_device
-from .columns import Column, first, promoted
+from .columns import Column, first, is_small, promoted, sum_dtype
 from .hashing import fold
 from .plain_solvers import mgda3, min_norm
 
@@ -67,10 +67,8 @@ def _chunks(columns: dict[int, Column], width: int) -> Iterator[list[Piece]]:
     yield chunk
 
 
-def _matrices(
-    columns: dict[int, Column], dtype: torch.dtype
-) -> Iterator[tuple[list[Piece], Tensor]]:
-    """Each chunk as a matrix with a row for each task, padded with zeros to whole blocks."""
+def _blocks(columns: dict[int, Column], dtype: torch.dtype) -> Iterator[tuple[list[Piece], Tensor]]:
+    """Each chunk in the shape (blocks, tasks, BLOCK), padded with zeros."""
     some = next(iter(columns.values()))
     like, tasks = first(some), len(some)
     limit = (CPU_CHUNK if like.is_cpu else DEVICE_CHUNK) // tasks
@@ -88,7 +86,7 @@ def _matrices(
         torch.cat(parts, out=joined[:size])
         if converted is not joined:
             converted[:size].copy_(joined[:size])
-        yield chunk, converted[:size].view(tasks, -1)
+        yield chunk, converted[:size].view(tasks, -1, BLOCK).transpose(0, 1)
 
 
 @contextlib.contextmanager
@@ -112,13 +110,13 @@ def _products(columns: dict[int, Column], dtype: torch.dtype, rescale: bool) -> 
     """
     total: Any = 0
     for_host = []
-    for _, rows in _matrices(columns, dtype):
+    for _, blocks in _blocks(columns, dtype):
         if rescale:
-            sizes = torch.maximum(rows.amax(1), -rows.amin(1)).clamp(min=torch.finfo(dtype).tiny)
-            rows /= sizes[:, None]
-        blocks = rows.view(len(rows), -1, BLOCK).transpose(0, 1)
+            sizes = torch.maximum(blocks.amax((0, 2)), -blocks.amin((0, 2)))
+            sizes = sizes.clamp(min=torch.finfo(dtype).tiny)
+            blocks /= sizes[:, None]
         products = blocks @ blocks.mT
-        if not has_float64(rows.device):
+        if not has_float64(blocks.device):
             for_host.append(torch.cat([products.sum(0), sizes[None]]))
         elif rescale:
             total = total + products.sum(0, dtype=torch.float64) * sizes[:, None] * sizes
@@ -159,9 +157,17 @@ def gram(columns: Sequence[Column], tasks: int, exact: bool) -> Tensor:
     return result.triu() + result.triu(1).T
 
 
+def _combining_dtype(columns: Sequence[Column], weights: list[float]) -> torch.dtype:
+    """float32 is twice as fast, and does where the Gram matrix was summed in it too."""
+    if not has_float64(first(columns[0]).device):
+        return torch.float32
+    if is_small(columns) or not all(1e-30 < abs(weight) < 1e30 for weight in weights if weight):
+        return torch.float64
+    return sum_dtype(tensor for column in columns for tensor in column.values())
+
+
 def weighted_sums(columns: Sequence[Column], weights: list[float]) -> list[Tensor]:
-    device = first(columns[0]).device
-    dtype = torch.float64 if has_float64(device) else torch.float32
+    device, dtype = first(columns[0]).device, _combining_dtype(columns, weights)
     used = [{task: g for task, g in column.items() if weights[task] != 0} for column in columns]
     results, rests = [], []
     for column, kept in zip(columns, used):
@@ -175,8 +181,8 @@ def weighted_sums(columns: Sequence[Column], weights: list[float]) -> list[Tenso
     factors = to_device([weights[task] for group in groups for task in group], dtype, device)
     with _full_precision(device):
         for group, own in zip(groups.values(), factors.split(list(map(len, groups)))):
-            for chunk, rows in _matrices(group, dtype):
-                sums = own @ rows
+            for chunk, blocks in _blocks(group, dtype):
+                sums = torch.bmm(own.expand(len(blocks), 1, -1), blocks).view(-1)
                 for number, runs in chunk:
                     length = len(runs[0])
                     rests[number][:length] = sums[:length]

@@ -61,11 +61,13 @@ class Backward:
         self, weights: TaskWeights, tasks: Sequence[int]
     ) -> tuple[list[Edge], Sequence[Tensor]]:
         """The starts and seeds of a pass over the weighted sum of these tasks' losses."""
-        names, scale = self.batch.tasks.names, self.scale
-        factors = [weights.get(names[task], 0.0) for task in tasks]
+        graph, names, scale = self.batch.graph, self.batch.tasks.names, self.scale
         dtype = torch.promote_types(scale.dtype, torch.float32)
-        seeds = (to_device(factors, dtype, scale.device) * scale).unbind()
-        return [self.batch.graph.roots[task] for task in tasks], seeds
+        seeds = to_device([weights.get(name, 0.0) for name in names], dtype, scale.device) * scale
+        # One start is quicker than many, but DDP's node, which the roots skip, must not be run.
+        if graph.joint_root and len(tasks) == len(graph.roots) and not graph.ddp_outputs:
+            return [graph.joint_root], [seeds]
+        return [graph.roots[task] for task in tasks], [seeds[task] for task in tasks]
 
     def each_task(self, last: bool, within: Mask = ~0) -> Iterator[tuple[int, Gradients]]:
         """A pass for each task in turn. Yields the task's index and its gradients."""

@@ -50,6 +50,18 @@ class Passes:
         return self.batch.graph.loss_nodes
 
 
+class HoldingPasses(Passes, abc.ABC):
+    """For a step between measurements, whose weights are known before any pass."""
+
+    def __init__(self, batch: Batch, weighting: Weighting) -> None:
+        super().__init__(batch)
+        self.weighting = weighting
+
+    @abc.abstractmethod
+    def run(self, backward: Backward) -> Gradients:
+        """The weighted sums of the tasks' gradients."""
+
+
 class MeasuringPasses(Passes, abc.ABC):
     @abc.abstractmethod
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:

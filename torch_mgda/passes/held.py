@@ -9,7 +9,7 @@ from .. import internals
 from ..graph.masks import Mask, members, union
 from ..graph.parameters import Sharing
 from .backward import Backward
-from .base import Passes
+from .base import HoldingPasses
 from .batch import Batch
 from .gradients import Gradients
 from .weighting import TaskWeights, Weighting
@@ -18,7 +18,7 @@ from .weighting import TaskWeights, Weighting
 LEAST_RATIO = 1e-3
 
 
-class HeldPasses(Passes):
+class HeldPasses(HoldingPasses):
     """The main pass starts from the losses times their weights for the shared parameters.
 
     A head then has its task's gradient times the wrong weight, which one multiplication mends. A
@@ -32,10 +32,11 @@ class HeldPasses(Passes):
         weighting: Weighting,
         measured: Sharing,
         spare: Callable[[], TaskWeights],
+        needs_lineup: bool = True,
     ) -> None:
         """`spare` gives the weights for a shared layer whose tasks all have weight zero."""
-        super().__init__(batch)
-        self.weighting, self.spare = weighting, spare
+        super().__init__(batch, weighting)
+        self.spare, self.needs_lineup = spare, needs_lineup
         self.corrections: dict[int, float] = {}
         """By target, or under FSDP2 by position: the factor on the main pass's result."""
         self.extra: list[tuple[TaskWeights, list[int]]] = []

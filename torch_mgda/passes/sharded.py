@@ -17,7 +17,7 @@ from ..graph.masks import Mask, members
 from ..graph.parameters import Owners, Sharing
 from ..internals import Edge
 from .backward import Backward
-from .base import Passes
+from .base import HoldingPasses
 from .features import FeaturePasses
 from .gradients import Gradients
 from .held import HeldPasses
@@ -122,12 +122,12 @@ class ShardedHeldPasses(HeldPasses):
         return Gradients(found)
 
 
-class ShardedHeldFeaturePasses(HeldPasses):
+class ShardedHeldFeaturePasses(HoldingPasses):
     """No measurement has shown which parameters are heads, so the features must tell that again."""
 
     def __init__(self, at_features: ShardedFeaturePasses, weighting: Weighting) -> None:
-        Passes.__init__(self, at_features.batch)
-        self.at_features, self.weighting = at_features, weighting
+        super().__init__(at_features.batch, weighting)
+        self.at_features = at_features
 
     def inputs(self) -> list[Tensor]:
         return self.batch.trainable()
