@@ -36,7 +36,7 @@ def fit(model, optimizer, losses_of, steps):
     return reports
 
 
-@pytest.mark.parametrize(("name", "heads"), [("SGD", "curvature"), ("Adam", "loss")])
+@pytest.mark.parametrize(("name", "heads"), [("SGD", "curvature"), ("Adam", "peak")])
 def test_auto_is_its_documented_options(name, heads):
     options = {"normalize": "relative", "rescale": "relative", "heads": heads, "every": "auto"}
     model, expected, data = Net(), Net(), batches(30)
@@ -49,7 +49,7 @@ def test_auto_is_its_documented_options(name, heads):
 
 def test_held_weights_follow_the_average_losses():
     model, history = Net(), []
-    optimizer = auto(model, every=4, heads="loss")
+    optimizer = auto(model, every=4, heads="peak")
     for x in batches(4):
         losses = model.losses(x)
         plain = torch.autograd.grad(losses["b"], model.heads.b.bias, retain_graph=True)[0]
@@ -60,9 +60,9 @@ def test_held_weights_follow_the_average_losses():
         seen = torch.tensor(history or [losses["b"].item()])
         decays = 0.9 ** torch.arange(len(seen))
         average = decays @ seen / decays.sum()
-        close(model.heads.b.bias.grad, plain / average)
         if not history:
-            relative_weight = optimizer.report.weights[1] * average
+            peak, relative_weight = average, optimizer.report.weights[1] * average
+        close(model.heads.b.bias.grad, plain / peak)
         close(optimizer.report.weights[1], relative_weight / average)
         history.insert(0, losses["b"].item())
 
@@ -95,32 +95,76 @@ def test_a_constant_added_to_a_negative_loss_changes_nothing():
     check_parameters(trained(-100), trained(-1e4))
 
 
-def test_the_rule_as_the_manual_gives_it():
+@pytest.mark.parametrize("heads", ["curvature", "peak"])
+def test_the_rule_as_the_manual_gives_it(heads):
     model = Net().double()
-    optimizer, history, curvatures = auto(model, every=1), [], torch.zeros(3)
+    optimizer, history, log_steepness = auto(model, every=1, heads=heads), [], []
+    curvatures, peaks = torch.zeros(2, 3, dtype=torch.float64)
     for x in batches(4):
         named = model.losses(x.double())
         losses = torch.stack(list(named.values())).double()
         history.insert(0, losses.detach())
         decays = 0.9 ** torch.arange(len(history), dtype=torch.float64)
         averages = decays @ torch.stack(history) / decays.sum()
+        peaks = averages.maximum(0.999 * peaks)
 
         def weigh(rows, averages=averages):
-            steepness = rows.norm(dim=1) / averages
-            scales = averages * steepness**1.5
+            norms = rows.norm(dim=1)
+            now = (norms / averages).log()
+            log_steepness.append(0.8 * log_steepness[-1] + 0.2 * now if log_steepness else now)
+            steepness, units = log_steepness[-1].exp(), rows / norms[:, None]
+            terms = steepness**0.7
+            scales = norms * (units @ (terms @ units)).maximum(terms / 2)
             weights = convex_weights(rows / scales[:, None]) / scales
-            return weights * 3 * steepness.prod() ** (1 / 3) / (weights @ rows.norm(dim=1))
+            return weights * 3 * steepness.prod() ** (1 / 3) / (weights @ norms)
 
         expected = expected_gradients(named, model.parameters(), weigh=weigh)
         for task, head in enumerate(model.heads.values()):
             square = sum(expected[param].square().sum() for param in head.parameters())
             ratio = square / max(averages[task], history[0][task])
             curvatures[task] = max(ratio, 0.98 * curvatures[task])
-            expected |= {p: 30 / curvatures[task] * expected[p] for p in head.parameters()}
+            factor = 1 / peaks[task] if heads == "peak" else 30 / curvatures[task]
+            expected |= {p: factor * expected[p] for p in head.parameters()}
         optimizer.zero_grad()
         optimizer.combine(named).backward()
         check_gradients(expected)
         optimizer.step()
+
+
+def linear_step(optimizer, x, rows):
+    """Each loss is 1, with its row as the gradient."""
+    optimizer.zero_grad()
+    optimizer.combine(1 + rows @ x).backward()
+    optimizer.step()
+    return x.grad
+
+
+def at_zero(size, **options):
+    x = torch.zeros(size, dtype=torch.float64, requires_grad=True)
+    return MGDAOptimizer.auto(torch.optim.SGD([x], 0.0), **options), x
+
+
+def test_without_a_conflict_every_task_counts_as_in_a_sum():
+    """The plain minimum-norm point would count the three like tasks as one."""
+    rows = torch.tensor([[0.6, 0.8]] * 3 + [[0.8, 0.6]], dtype=torch.float64)
+    close(linear_step(*at_zero(2), rows), rows.sum(0))
+
+
+@given(st.integers(0, 10**6), st.integers(2, 6))
+def test_no_conflict_or_scale_keeps_a_task_from_descending(seed, tasks):
+    generator = torch.Generator("cpu").manual_seed(seed)
+    rows, scales = torch.randn(2, tasks, 6, generator=generator, device="cpu").double()
+    rows = (rows * (3 * scales[:, :1]).exp()).to(torch.get_default_device())
+    assert (rows @ linear_step(*at_zero(6), rows) > 0).all()
+
+
+def test_a_gradient_that_vanishes_by_chance_does_not_spoil_the_held_weights():
+    optimizer, x = at_zero(2, every=2)
+    rows = torch.tensor([[0.6, 0.8], [0.8, -0.6]], dtype=torch.float64)
+    usual = [linear_step(optimizer, x, rows).norm() for _ in range(2)][-1]
+    linear_step(optimizer, x, rows * torch.tensor([[1e-12], [1]]))
+    assert optimizer.report.age == 0
+    assert usual / 5 < linear_step(optimizer, x, rows).norm() < 5 * usual
 
 
 def test_every_task_descends_on_a_measuring_step():
@@ -167,7 +211,7 @@ def test_a_loss_that_is_zero_but_has_a_gradient():
 
 @pytest.mark.parametrize(
     "options",
-    [{"normalize": "relative"}, {"rescale": "relative"}, {"heads": "loss"}, {"heads": "curvature"}],
+    [{"normalize": "relative"}, {"rescale": "relative"}, {"heads": "peak"}, {"heads": "curvature"}],
 )
 def test_each_relative_option_works_alone(options):
     model, (x,) = Net(), batches(1, 64)

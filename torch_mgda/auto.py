@@ -14,7 +14,7 @@ def auto_options(optimizer: Optimizer | Sequence[Optimizer]) -> dict[str, Any]:
     return {
         "normalize": "relative",
         "rescale": "relative",
-        "heads": "loss" if adaptive else "curvature",
+        "heads": "peak" if adaptive else "curvature",
         "every": "auto",
         "micro_batches": "joint",
     }

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from . import internals
+from .descent.relative import Shapes
 from .descent.report import Report
 from .descent.weights import Measurement, Past, Rule, choose_weights
 from .distributed import Group, without_gradient_sync
@@ -80,7 +81,7 @@ def measure_stationarity(
     factors = found.gram.new_tensor([scales.get(task, 1.0) for task in found.tasks])
     gram, losses = found.gram / factors.outer(factors), found.losses / factors
     found = dataclasses.replace(found, gram=gram, losses=losses)
-    return choose_weights(Rule(), found, Past({}, {}, {})).report
+    return choose_weights(Rule(), found, Past({}, {}, Shapes())).report
 
 
 def _may_underflow(tasks: Tasks) -> bool:

@@ -62,9 +62,10 @@ class MGDAOptimizer(Optimizer):
             one, or None to stay local.
         tol: how early "mgda3" may stop: a loss may fall more slowly by this fraction.
         delta: the least decrease of a loss that `normalize="decrease"` assumes.
-        heads: what divides the gradient of a parameter that is not shared: nothing ("plain"), its
-            task's average "loss", or the loss's "curvature" in those parameters. Both of the latter
-            take the loss's scale out of it; only the last is stable under SGD.
+        heads: what divides the gradient of a parameter that is not shared: nothing ("plain"), the
+            recent "peak" of its task's average loss, or the loss's "curvature" in those parameters.
+            Both of the latter take the loss's scale out of it; only the last sets a length that
+            suits SGD.
         every: measure the tasks' gradients once in this many steps, and reuse the weights in
             between, for the price of one backward pass. "auto" lengthens the interval while the
             reused weights keep proving good.
@@ -138,7 +139,7 @@ class MGDAOptimizer(Optimizer):
         """The recommended setting: it ignores each loss's scale, and costs about one backward pass.
 
         It is short for `normalize="relative", rescale="relative", every="auto",
-        micro_batches="joint"`, with `heads="loss"` for Adam and its kin (any optimizer that has an
+        micro_batches="joint"`, with `heads="peak"` for Adam and its kin (any optimizer that has an
         `eps` or `betas`), and `heads="curvature"` for SGD and all others.
 
         Args:

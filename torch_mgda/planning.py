@@ -61,15 +61,12 @@ def plan_measuring(
 
 def plan_holding(rule: Rule, state: State, batch: Batch, held: Held) -> HoldingPasses:
     assert state.sharing is not None  # it is set along with the held weights
-    averages = sizes_of(state.memory.levels)
-    sizes = averages if rule.follows_losses else {}
+    sizes = sizes_of(state.memory.levels) if rule.follows_losses else {}
     groups = [Group(state.sharing.shared, held.weights(sizes))]
     groups += [
         Group(positions, held.following(weights, sizes)) for positions, weights in held.parts
     ]
-    weighting = Weighting(
-        tuple(groups), held.head_weights(averages if rule.heads == "loss" else {})
-    )
+    weighting = Weighting(tuple(groups), held.head_weights())
     if not batch.ranks.shards:
         return HeldPasses(
             batch, weighting, state.sharing, held.latest_weights, state.passes_communicate

@@ -70,7 +70,7 @@ class State:
 
     @property
     def past(self) -> Past:
-        return Past(self.previous_losses, self.memory.levels, self.memory.curvatures)
+        return Past(self.previous_losses, self.memory.levels, self.memory.shapes)
 
     def book(self, step: OpenStep, options: Options) -> None:
         """Advances the memory by a step that the wrapped optimizer has taken."""

@@ -15,6 +15,7 @@ from .descent.holding import Held, HeldTask
 from .descent.levels import Level
 from .descent.memory import Memory
 from .descent.normalize import Normalizer
+from .descent.relative import Shapes
 from .descent.report import Report
 from .descent.schedule import Schedule
 from .descent.weights import Rule
@@ -37,7 +38,8 @@ def to_checkpoint(engine: Engine) -> dict[str, Any]:
         "method": save() if save else None,
         "priority": dict(engine.options.rule.priority) if state.priority_was_set else None,
         "levels": {task: list(level) for task, level in memory.levels.items()},
-        "curvatures": dict(memory.curvatures),
+        "steepness": dict(memory.shapes.steepness),
+        "curvatures": dict(memory.shapes.curvatures),
         "schedule": list(memory.schedule),
         "unmeasured_task": memory.unmeasured_task,
         "held": memory.held and _plain_held(memory.held),
@@ -57,7 +59,7 @@ def read_checkpoint(stored: dict[str, Any]) -> State:
         )
     memory = Memory(
         {task: Level(*level) for task, level in stored.get("levels", {}).items()},
-        dict(stored.get("curvatures", {})),
+        Shapes(dict(stored.get("steepness", {})), dict(stored.get("curvatures", {}))),
         _read_held(stored["held"]) if stored.get("held") else None,
         Schedule(*stored.get("schedule", ())),
         stored.get("unmeasured_task", False),

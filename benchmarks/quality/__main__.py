@@ -73,10 +73,6 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--optimizers", nargs="+", choices=list(LINE_UPS), default=list(LINE_UPS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument(
-        "--one-seed", nargs="+", choices=list(CONTENDERS), default=[], help="to save time"
-    )
-    parser.add_argument("--without", nargs="+", choices=list(CONTENDERS), default=[])
     parser.add_argument("--log", type=Path, default=Path("runs/quality.jsonl"))
     args = parser.parse_args()
     folders = Folders(args.tables or Path("data"), args.mnist, args.fashion)
@@ -88,15 +84,16 @@ def main() -> None:
         for name, problem in problems.items()
     }
     for optimizer in args.optimizers:
-        scores: Scores = {}
-        contenders = [name for name in LINE_UPS[optimizer] if name not in args.without]
-        for name, problem in problems.items():
-            trials = contender_trials(name, problem, optimizer, contenders)
-            tuned = [
-                (c, tune(run, {c: trial}, 1 if c in args.one_seed else args.seeds)[c])
-                for c, trial in trials.items()
-            ]
-            scores[name] = {c: score(runs, references[name], problem.chance()) for c, runs in tuned}
+        trials = {
+            (name, contender): trial
+            for name, problem in problems.items()
+            for contender, trial in contender_trials(
+                name, problem, optimizer, LINE_UPS[optimizer]
+            ).items()
+        }
+        scores: Scores = {name: {} for name in problems}
+        for (name, contender), runs in tune(run, trials, args.seeds).items():
+            scores[name][contender] = score(runs, references[name], problems[name].chance())
         print_tables(optimizer, scores)
 
 

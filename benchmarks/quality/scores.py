@@ -32,11 +32,12 @@ def reference_errors(tuned: dict[str, dict[Job, Result]]) -> Errors:
 
 
 def score(runs: dict[Job, Result], reference: Errors, chance: Errors) -> Score:
-    """A run that diverged counts as a constant guess."""
+    """A run that diverged counts as a constant guess, and so no error counts as worse."""
     finished = [run for run in runs.values() if run]
     tests = [run["test"] if run else chance for run in runs.values()]
     ratios = [
-        statistics.geometric_mean(t[name] for t in tests) / reference[name] for name in chance
+        statistics.geometric_mean(min(t[name], chance[name]) for t in tests) / reference[name]
+        for name in chance
     ]
     learnable = [name for name in chance if reference[name] < CHANCE * chance[name]]
     return Score(

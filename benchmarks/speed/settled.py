@@ -12,7 +12,8 @@ from ..tables import print_table
 from .measuring import isolated
 from .workloads import WORKLOADS, Workload
 
-SECONDS = 4.0
+SECONDS = 8.0
+TURN = 5
 
 
 def _row(workload: Workload) -> list[object]:
@@ -31,12 +32,12 @@ def _row(workload: Workload) -> list[object]:
 
     # A measuring step is timed after a held one, as in a run: it then has no memory to reuse.
     alternating, holding = (MGDAOptimizer.auto(adam, every=every) for every in (2, 10**9))
-    step(holding)
     plain, held, measuring = [], [], []
-    while len(plain) < 6 or sum(plain) + sum(held) < SECONDS:
-        plain.append(step(adam))
-        held.append(step(holding))
-    while len(measuring) < 2 or sum(measuring) < SECONDS / 4:
+    while len(plain) < 2 * TURN or sum(plain) + sum(held) < SECONDS:
+        # A turn's first step is dropped: it pays for the heap that the other contender left.
+        plain += [step(adam) for _ in range(TURN + 1)][1:]
+        held += [step(holding) for _ in range(TURN + 1)][1:]
+    while len(measuring) < 2 or sum(measuring) < SECONDS / 8:
         measuring.append(step(alternating))
         step(alternating)
     base = statistics.median(plain)

@@ -48,6 +48,21 @@ def test_it_returns_to_every_step_when_they_do_not():
     assert gaps(found)[-15:] == [1] * 15
 
 
+@pytest.mark.parametrize(("tasks", "grows"), [(2, False), (12, True)])
+def test_a_slight_conflict_is_put_down_to_chance_only_among_many_tasks(tasks, grows):
+    x = torch.zeros(tasks, requires_grad=True)
+    optimizer, ages = MGDAOptimizer(torch.optim.SGD([x], 0.0), every="auto"), []
+    for step in range(20):
+        # The last step's weights always raise one of the first two losses, at a cosine near -0.05.
+        rows = torch.eye(tasks)
+        rows[0] = (rows[0] - 0.1 * rows[1]) * 20 ** (step % 2)
+        optimizer.zero_grad()
+        optimizer.combine(rows @ x).backward()
+        optimizer.step()
+        ages.append(optimizer.report.age)
+    assert any(ages) == grows
+
+
 def test_a_new_task_is_measured_but_one_that_returns_is_not():
     def rows_at(step):
         return STEADY | ({"c": [1.0, 1.0]} if step in (3, 6) else {})

@@ -7,12 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .geometry import Geometry
 from .levels import counts
 from .report import Report
 from .weights import Measurement, Past, Rule, Weights, choose_weights
 
 # The older measurements' share in the average Gram matrix.
 GRAM_DECAY = 0.5
+# A gradient that is shorter than usual by more than this factor is held as if it were not.
+SHORTEST_BY_CHANCE = 3
+# How far below zero the cosine of a gradient with the held update may be. Among many tasks, some
+# cosine nearly always is; among few, as in a physics-informed network, it is a warning.
+TOLERANCE_PER_TASK, MOST_TOLERANCE = 0.01, 0.1
 
 
 class HeldTask(NamedTuple):
@@ -52,8 +58,8 @@ class Held:
     def latest_weights(self) -> dict[str, float]:
         return dict(zip(self.report.tasks, self.report.weights.tolist()))
 
-    def head_weights(self, sizes: Mapping[str, float]) -> dict[str, float]:
-        return self.following({name: task.head_weight for name, task in self.tasks.items()}, sizes)
+    def head_weights(self) -> dict[str, float]:
+        return {name: task.head_weight for name, task in self.tasks.items()}
 
     def report_for(
         self, weights: Mapping[str, float], losses: dict[str, float], age: int
@@ -77,10 +83,22 @@ def _selection(tasks: Sequence[str], among: Sequence[str]) -> Tensor:
     return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
 
-def lowers_every_loss(weights: Mapping[str, float], measurement: Measurement) -> bool:
-    gram = measurement.gram
-    slopes = gram @ gram.new_tensor([weights.get(task, 0) for task in measurement.tasks])
-    return bool((slopes[gram.diagonal() > 0] > 0).all())
+def still_serve(weights: Mapping[str, float], measurement: Measurement) -> bool:
+    """Whether they would lower every loss, give or take the chance conflicts of one batch."""
+    geometry = Geometry.from_gram(measurement.gram, measurement.noise)
+    held = geometry.norms.new_tensor([weights.get(task, 0) for task in measurement.tasks])
+    slopes = geometry.against_units(held * geometry.norms)[geometry.norms > 0]
+    tolerance = min(TOLERANCE_PER_TASK * len(slopes), MOST_TOLERANCE)
+    return bool((slopes > -tolerance * geometry.length(held)).all())
+
+
+def _chance_discount(
+    report: Report, steepness: Mapping[str, float], sizes: Mapping[str, float]
+) -> Tensor:
+    """A gradient that was short by chance has a weight that other batches could not bear."""
+    usual = [steepness.get(task, 0) * sizes.get(task, 0) for task in report.tasks]
+    lengths = report.norms / report.norms.new_tensor(usual)
+    return (SHORTEST_BY_CHANCE * lengths).nan_to_num(1).clamp(max=1)
 
 
 def hold(
@@ -104,7 +122,10 @@ def hold(
         chosen = choose_weights(rule, dataclasses.replace(measurement, gram=gram), past)
 
     has_gradient = (measurement.gram.diagonal() + measurement.head_norms > 0).tolist()
-    found = zip(chosen.report.weights.tolist(), chosen.head_weights.tolist(), has_gradient)
+    weights = chosen.report.weights
+    if rule.follows_losses:
+        weights = weights * _chance_discount(chosen.report, fresh.shapes.steepness, sizes)
+    found = zip(weights.tolist(), chosen.head_weights.tolist(), has_gradient)
     for (name, loss), (weight, head_weight, active) in zip(measurement.named_losses.items(), found):
         if active or name not in tasks or tasks[name].idle:
             tasks[name] = HeldTask(

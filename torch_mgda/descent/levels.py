@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 DECAY = 0.9
+PEAK_DECAY = 0.999
 
 
 class Level(NamedTuple):
@@ -13,6 +14,8 @@ class Level(NamedTuple):
     """The sum of the average's weights so far. Dividing by it leaves no bias at the start."""
     went_negative: bool = False
     """Zero is then not the loss's floor, and its size says nothing of how far it can fall."""
+    peak: float = 0.0
+    """The highest that the average has been. It fades slowly, so that no spike counts for ever."""
 
 
 Levels = dict[str, Level]
@@ -27,8 +30,10 @@ def update_levels(levels: Levels, losses: Mapping[str, float]) -> Levels:
     updated = dict(levels)
     for task, loss in losses.items():
         if counts(loss):
-            total, mass, went_negative = levels.get(task, Level())
-            updated[task] = Level(DECAY * total + loss, DECAY * mass + 1, went_negative or loss < 0)
+            total, mass, went_negative, peak = levels.get(task, Level())
+            total, mass = DECAY * total + loss, DECAY * mass + 1
+            peak = max(PEAK_DECAY * peak, total / mass)
+            updated[task] = Level(total, mass, went_negative or loss < 0, peak)
     return updated
 
 

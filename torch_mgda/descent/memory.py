@@ -3,8 +3,9 @@
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 
-from .holding import Held, hold, lowers_every_loss
+from .holding import Held, hold, still_serve
 from .levels import Levels, sizes_of, update_levels
+from .relative import Shapes
 from .schedule import Every, Schedule
 from .weights import Measurement, Past, Rule, Weights
 
@@ -12,7 +13,7 @@ from .weights import Measurement, Past, Rule, Weights
 @dataclasses.dataclass(frozen=True)
 class Memory:
     levels: Levels = dataclasses.field(default_factory=dict)
-    curvatures: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    shapes: Shapes = dataclasses.field(default_factory=Shapes)
     held: Held | None = None
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     unmeasured_task: bool = False
@@ -34,7 +35,7 @@ class Memory:
         if unmeasured_task:  # it may be rare, so measure often until it has been caught
             schedule = Schedule(age=schedule.age)
         levels = update_levels(self.levels, losses)
-        return Memory(levels, self.curvatures, self.held, schedule, unmeasured_task)
+        return Memory(levels, self.shapes, self.held, schedule, unmeasured_task)
 
     def after_measuring(
         self,
@@ -48,11 +49,11 @@ class Memory:
     ) -> "Memory":
         levels = update_levels(self.levels, losses)
         if every == 1:
-            return Memory(levels, weights.curvatures)
+            return Memory(levels, weights.shapes)
         sizes, held = sizes_of(levels), self.held
         followed = sizes if rule.follows_losses else {}
-        good = held is not None and lowers_every_loss(held.weights(followed), measurement)
+        good = held is not None and still_serve(held.weights(followed), measurement)
         schedule = self.schedule.after_measuring(good, len(measurement.tasks))
         averaged = every == "auto" and schedule.interval > 1
         held = hold(held, rule, measurement, weights, past, sizes, averaged)
-        return Memory(levels, weights.curvatures, dataclasses.replace(held, parts=parts), schedule)
+        return Memory(levels, weights.shapes, dataclasses.replace(held, parts=parts), schedule)

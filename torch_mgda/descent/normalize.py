@@ -51,7 +51,10 @@ class Normalizer:
         return self.numbers
 
     def scales(self, tasks: Sequence[str], norms: Tensor, losses: Tensor, before: Tensor) -> Tensor:
-        """One scale a task; 1 for a zero gradient. `before` holds the previous losses."""
+        """One scale a task; 1 for a zero gradient. `before` holds the previous losses.
+
+        Those of "relative" need the angles too, and come from relative.py.
+        """
         if self.needs_losses:
             self._check_losses(tasks, norms, losses)
         match self.name:
@@ -65,8 +68,6 @@ class Normalizer:
                 scales = norms / losses * norms
             case "tempered":  # a quarter of the way from "l2" to "newton", on a log scale
                 scales = norms * (norms / losses) ** 0.25
-            case "relative":  # half of the way
-                scales = norms * (norms / losses).sqrt()
             case "decrease":
                 scales = norms / (before - losses).clamp(min=self.delta) * norms
             case _:

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from .geometry import Geometry
-from .levels import Levels, sizes_of, update_levels
+from .levels import Levels
 from .methods import DEFAULT_TOL, Method, check_method, solve
 from .normalize import NEED_POSITIVE_LOSSES, Normalizer
-from .relative import find_sizes, head_weight, update_curvatures
+from .relative import Shapes, relate, relative_scales
 from .report import Report
 
 RESCALINGS = ("none", "sum", "median", "geometric", "relative")
-HEADS = ("plain", "loss", "curvature")
+HEADS = ("plain", "peak", "curvature")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Past(NamedTuple):
 
     losses: Mapping[str, float]
     levels: Levels
-    curvatures: Mapping[str, float]
+    shapes: Shapes
 
 
 class Weights(NamedTuple):
@@ -88,7 +88,7 @@ class Weights(NamedTuple):
     """It has the weights for the shared parameters."""
     head_weights: Tensor
     """Those for all other parameters."""
-    curvatures: Mapping[str, float]
+    shapes: Shapes
     """Those of `Past`, brought up to date."""
 
     @property
@@ -114,28 +114,35 @@ def choose_weights(rule: Rule, measurement: Measurement, past: Past) -> Weights:
     )
     if bad := _non_finite(rule, measurement):
         report = dataclasses.replace(report, weights=math.nan * ones, non_finite=bad)
-        return Weights(report, ones, past.curvatures)
+        return Weights(report, ones, past.shapes)
     priority = losses.new_tensor([rule.priority.get(task, 1) for task in tasks])
     if rule.method == "sum":
         weights = priority if measurement.shared else (norms > 0).double()
-        return Weights(dataclasses.replace(report, weights=weights), ones, past.curvatures)
+        return Weights(dataclasses.replace(report, weights=weights), ones, past.shapes)
 
-    sizes, steepness, heads, curvatures = ones, 1.0, ones, past.curvatures
+    heads, steepness, mean_steepness, shapes = ones, ones, 1.0, past.shapes
     if rule.uses_levels:
-        sizes, steepness, curvatures = _relative_terms(measurement, past)
-    if rule.heads == "loss":
-        heads = 1 / sizes
-    elif rule.heads == "curvature":
-        pairs = zip(map(curvatures.get, tasks), sizes.tolist())
-        heads = losses.new_tensor([head_weight(*pair) for pair in pairs])
+        found = relate(
+            past.shapes,
+            past.levels,
+            measurement.named_losses,
+            norms.tolist(),
+            measurement.head_norms.tolist(),
+        )
+        steepness, mean_steepness = losses.new_tensor(found.steepness), found.mean_steepness
+        shapes = found.shapes
+        if rule.heads != "plain":
+            heads = losses.new_tensor(found.head_weights(rule.heads, tasks))
     if not measurement.shared:
-        return Weights(dataclasses.replace(report, weights=heads * (norms > 0)), heads, curvatures)
+        return Weights(dataclasses.replace(report, weights=heads * (norms > 0)), heads, shapes)
 
     if rule.normalizer.name in NEED_POSITIVE_LOSSES:  # a loss of zero counts as solved
         norms = norms.masked_fill(losses == 0, 0)
-    before = [past.losses.get(task, loss) for task, loss in measurement.named_losses.items()]
-    divisors = sizes if rule.normalizer.name == "relative" else losses
-    scales = rule.normalizer.scales(tasks, norms, divisors, losses.new_tensor(before))
+    if rule.normalizer.name == "relative":
+        scales = relative_scales(Geometry.from_gram(gram, measurement.noise), steepness)
+    else:
+        before = [past.losses.get(task, loss) for task, loss in measurement.named_losses.items()]
+        scales = rule.normalizer.scales(tasks, norms, losses, losses.new_tensor(before))
 
     # Tasks with a zero gradient are left out of the solve: the minimum-norm point would otherwise
     # be zero, and stop all training.
@@ -143,10 +150,10 @@ def choose_weights(rule: Rule, measurement: Measurement, past: Past) -> Weights:
     if len(active):
         geometry = Geometry.from_gram(gram[active[:, None], active], measurement.noise)
         weights[active], fallback = _solve(
-            rule, geometry, scales[active], priority[active], steepness
+            rule, geometry, scales[active], priority[active], mean_steepness
         )
     report = dataclasses.replace(report, weights=weights, _scales=scales, fallback=fallback)
-    return Weights(report, heads, curvatures)
+    return Weights(report, heads, shapes)
 
 
 def weights_for_part(rule: Rule, past: Past, measurement: Measurement) -> dict[str, float]:
@@ -170,18 +177,6 @@ def _non_finite(rule: Rule, measurement: Measurement) -> tuple[str, ...]:
     if rule.normalizer.needs_losses:
         finite &= measurement.losses.isfinite() | (measurement.gram.diagonal() == 0)
     return tuple(task for task, ok in zip(measurement.tasks, finite.tolist()) if not ok)
-
-
-def _relative_terms(measurement: Measurement, past: Past) -> tuple[Tensor, float, dict[str, float]]:
-    """The sizes, the steepness and the curvatures that relative.py describes."""
-    tasks, losses = measurement.tasks, measurement.named_losses
-    averages = sizes_of(update_levels(past.levels, losses))
-    shared, own = measurement.gram.diagonal().sqrt().tolist(), measurement.head_norms.tolist()
-    sizes, steepness = find_sizes({t: a or b for t, a, b in zip(tasks, shared, own)}, averages)
-    # After a jump the average lags behind, and would make the curvature look greater than it is.
-    highs = [max(size, losses[t]) if t in averages else size for t, size in zip(tasks, sizes)]
-    curvatures = update_curvatures(past.curvatures, dict(zip(tasks, own)), highs)
-    return measurement.losses.new_tensor(sizes), steepness, curvatures
 
 
 def _solve(
