@@ -3,6 +3,7 @@
 At a release, `python -m tests.stored_runs tests/data/<commit>` writes the files.
 """
 
+import copy
 import sys
 from pathlib import Path
 
@@ -69,7 +70,22 @@ def fit(epochs, checkpoint=None):
     return trainer
 
 
+def store_auto(folder):
+    """Between two measurements. Version 2 of the state holds most for this kind of run."""
+    runs = []
+    for kind in (torch.optim.Adam, torch.optim.SGD):
+        model = Net()
+        optimizer = MGDAOptimizer.auto(kind(model.parameters(), 0.003), every=3)
+        optimizer.priority = {"a": 2}
+        train(model, optimizer, DATA[:2])
+        optimizer.zero_grad()
+        stored = copy.deepcopy((model, optimizer, optimizer.state_dict()))
+        runs.append((*stored, finish(model, optimizer)))
+    torch.save(runs, folder / "auto_v2.pt")
+
+
 def store(folder):
+    store_auto(folder)
     expected = {}
     for name, options in OPTIONS.items():
         model = Net()

@@ -1,4 +1,4 @@
-"""What release 35c34ae stored still loads, and continues to the numbers that it reached."""
+"""What earlier code stored still loads, and continues to the numbers that it reached."""
 
 import pickle
 import pickletools
@@ -8,6 +8,7 @@ import torch
 
 from tests import stored_runs
 from tests.reference import ROOT, close
+from torch_mgda import MGDAOptimizer
 
 FOLDER = ROOT / "tests/data/35c34ae"
 
@@ -39,6 +40,18 @@ def test_a_state_dict():
     for owner, state in zip((model, optimizer), torch.load(FOLDER / "state_dicts.pt")):
         owner.load_state_dict(state)
     check_equal(stored_runs.finish(model, optimizer), "decrease")
+
+
+@pytest.mark.parametrize("form", ["pickle", "state dict"])
+def test_version_2_between_measurements(form):
+    runs = torch.load(ROOT / "tests/data/auto_v2.pt", weights_only=False)
+    for model, optimizer, state, expected in runs:
+        if form == "state dict":
+            optimizer = MGDAOptimizer.auto(type(optimizer.optimizer)(model.parameters()), every=3)
+            optimizer.load_state_dict(state)
+        torch.testing.assert_close(
+            stored_runs.finish(model, optimizer), expected, rtol=1e-4, atol=1e-6
+        )
 
 
 def test_a_lightning_checkpoint():

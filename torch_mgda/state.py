@@ -77,7 +77,7 @@ class State:
         losses = step_losses(step.losses, step.joint)
         if step.measured is None:
             new_task = any(entry.ranks_with_new_task for entry in step.losses)
-            self.memory = self.memory.after_holding(losses, new_task)
+            self.memory = self.memory.after_holding(losses, options.rule, new_task)
             return
         measurement, weights, sharing, weighting = step.measured
         if not weights.report.non_finite:

@@ -63,6 +63,17 @@ def test_a_slight_conflict_is_put_down_to_chance_only_among_many_tasks(tasks, gr
     assert any(ages) == grows
 
 
+@pytest.mark.parametrize(("heads", "age"), [("curvature", 0), ("peak", 4)])
+def test_where_sgd_may_be_overshooting_a_jump_in_a_loss_causes_a_measurement(heads, age):
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = MGDAOptimizer.auto(torch.optim.SGD([x], 0.0), heads=heads)
+    for step in range(27):  # the last measurement is at step 22
+        optimizer.zero_grad()
+        optimizer.combine([1 + x[0], (4 if step == 25 else 1) + x[1]]).backward()
+        optimizer.step()
+    assert optimizer.report.age == age
+
+
 def test_a_new_task_is_measured_but_one_that_returns_is_not():
     def rows_at(step):
         return STEADY | ({"c": [1.0, 1.0]} if step in (3, 6) else {})

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 DECAY = 0.9
 PEAK_DECAY = 0.999
+JUMP = 3
 
 
 class Level(NamedTuple):
@@ -40,3 +41,7 @@ def update_levels(levels: Levels, losses: Mapping[str, float]) -> Levels:
 def sizes_of(levels: Levels) -> dict[str, float]:
     """The average loss of each task whose loss has always been positive."""
     return {task: v.total / v.mass for task, v in levels.items() if not v.went_negative}
+
+
+def any_jumped(levels: Levels, losses: Mapping[str, float]) -> bool:
+    return any(losses.get(task, 0) > JUMP * size for task, size in sizes_of(levels).items())

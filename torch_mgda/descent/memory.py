@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 
 from .holding import Held, hold, still_serve
-from .levels import Levels, sizes_of, update_levels
+from .levels import Levels, any_jumped, sizes_of, update_levels
 from .relative import Shapes
 from .schedule import Every, Schedule
 from .weights import Measurement, Past, Rule, Weights
@@ -30,10 +30,15 @@ class Memory:
         known = self.held.tasks if self.held else {}
         return any(t not in known or (known[t].idle and t in self.levels) for t in tasks)
 
-    def after_holding(self, losses: Mapping[str, float], unmeasured_task: bool) -> "Memory":
+    def after_holding(
+        self, losses: Mapping[str, float], rule: Rule, unmeasured_task: bool
+    ) -> "Memory":
         schedule = self.schedule.after_holding()
         if unmeasured_task:  # it may be rare, so measure often until it has been caught
             schedule = Schedule(age=schedule.age)
+        elif rule.heads == "curvature" and any_jumped(self.levels, losses):
+            # SGD has begun to overshoot, and only a measurement shortens its steps.
+            schedule = schedule.cut_short()
         levels = update_levels(self.levels, losses)
         return Memory(levels, self.shapes, self.held, schedule, unmeasured_task)
 

@@ -27,6 +27,10 @@ class Schedule(NamedTuple):
     def after_holding(self) -> "Schedule":
         return Schedule(self.interval, self.good_in_a_row, self.age + 1)
 
+    def cut_short(self) -> "Schedule":
+        """So that the next step measures."""
+        return self._replace(interval=min(self.interval, self.age))
+
     def after_measuring(self, good: bool, tasks: int) -> "Schedule":
         """It was `good` if the weights held until then would still have lowered every loss.
 
