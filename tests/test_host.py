@@ -47,7 +47,8 @@ class PretendDevice(TorchDispatchMode):
         result = operator(*args, **kwargs or {})
         if any(map(self.holds, tree_leaves((args, kwargs)))):
             self.waits += operator.overloadpacket.__name__ in WAITING
-            self._mark(result)
+            written = (a for a, s in zip(args, operator._schema.arguments) if s.is_write)
+            self._mark([result, *written])
         return result
 
 

@@ -91,9 +91,17 @@ def test_checkpoint_regions(x):
 def test_calls_on_many_tensors(x):
     assert internals.kind(x.sin().grad_fn.next_functions[0][0]) == internals.LEAF
     assert [y.tolist() for y in internals.scaled([x, x], [2.0, 3.0])] == [[2, 2], [3, 3]]
-    for other in (torch.float32, torch.float64):
-        large = [torch.full((4,), 60_000.0, dtype=dtype) for dtype in (torch.float16, other)]
-        assert all(1e5 < norm < 1e6 for norm in internals.norms(large))
+
+
+@pytest.mark.parametrize("bad", [None, torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("place", range(5))
+def test_any_non_finite(bad, place):
+    dtypes = (torch.float32, torch.float16, torch.bfloat16, torch.float64, torch.complex64)
+    tensors = [torch.full((4,), 60_000.0, dtype=dtype) for dtype in dtypes]
+    tensors[place][2] = bad or 1
+    before = [tensor.clone() for tensor in tensors]
+    assert internals.any_non_finite(tensors, tensors[0].device).item() == (bad is not None)
+    torch.testing.assert_close(tensors, before, rtol=0, atol=0, equal_nan=True)
 
 
 def test_backward_ids_and_versions(x):

@@ -249,12 +249,12 @@ class Engine:
             solved, ranks = self.solve_stored(params), Ranks(self.options.process_group, params)
             grads.add_to(params, solved.gradients.parameters, solved.measured.sharing, ranks)
 
-    def gradient_size(self, params: list[Tensor]) -> Tensor | None:
-        """A number on the device that is finite only if `.grad` is. None if that is known to be."""
+    def non_finite(self, params: list[Tensor]) -> Tensor | None:
+        """A flag on the device, set if `.grad` has a NaN or an infinity. None if it cannot have."""
         step = self._state.open_step
         if not (step.suspects or step.unchecked):
             return None
-        return grads.size(params, Ranks(self.options.process_group, params))
+        return grads.non_finite(params, Ranks(self.options.process_group, params))
 
     def suspects(self) -> list[str]:
         """The tasks that are known to have had a non-finite gradient in this step."""

@@ -31,15 +31,11 @@ def are_cleared(params: list[Tensor], given: Iterable[int], may_wait: bool) -> b
     return not values or (may_wait and not any(grad.any() for grad in values))
 
 
-def size(params: list[Tensor], ranks: Ranks) -> Tensor:
-    """A number on the device, finite unless a gradient is not, or is too large to square."""
-    device, values = params[0].device, _values(params)
-    if not values:
-        total = torch.zeros((), device=device)
-    else:
-        norms = [n if n.device == device else n.to(device) for n in internals.norms(values)]
-        total = torch.stack(norms).sum()
-    return ranks.mean(total) if ranks.shards else total
+@torch.no_grad()
+def non_finite(params: list[Tensor], ranks: Ranks) -> Tensor:
+    """1.0 if any is NaN or infinite, else 0.0. It is on the device."""
+    flag = internals.any_non_finite(_values(params), params[0].device)
+    return ranks.maximum(flag) if ranks.shards else flag
 
 
 @torch.no_grad()

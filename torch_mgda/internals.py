@@ -15,8 +15,6 @@ from torch.autograd.graph import Node
 Edge = tuple[Node, int]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-FLOAT32_OR_LESS = (torch.float32, torch.bfloat16, torch.float16)
-
 # Names of graph nodes.
 LEAF = "AccumulateGrad"
 STACK = "StackBackward0"
@@ -84,12 +82,20 @@ def scaled(tensors: list[Tensor], factors: list[float]) -> Sequence[Tensor]:
     return torch._foreach_mul(tensors, factors) if tensors else []
 
 
-def norms(tensors: list[Tensor]) -> Sequence[Tensor]:
-    """Each one's length, in one call. On an accelerator, that is one launch and not one each."""
-    halves = any(tensor.itemsize == 2 for tensor in tensors)
-    if halves and any(tensor.dtype not in FLOAT32_OR_LESS for tensor in tensors):
-        return [tensor.abs().sum(dtype=torch.float64) for tensor in tensors]
-    return torch._foreach_norm(tensors, 2, torch.float32 if halves else None)
+def any_non_finite(tensors: list[Tensor], device: torch.device) -> Tensor:
+    """1.0 or 0.0, on `device`. It takes one call for each kind of tensor, and does not wait."""
+    kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+    for tensor in tensors:
+        kinds.setdefault((tensor.device, tensor.dtype), []).append(tensor)
+    flag = torch.zeros((), dtype=torch.float32, device=device)
+    for (place, dtype), group in kinds.items():
+        if place == device and dtype == torch.float32 and place.type in ("cpu", "cuda"):
+            # GradScaler's own check: the quickest, but not there for every device and type.
+            torch._amp_foreach_non_finite_check_and_unscale_(group, flag, torch.ones_like(flag))
+        else:
+            norms = torch._foreach_norm(group, 2, torch.float32 if dtype.itemsize == 2 else None)
+            flag = flag.maximum((torch.stack(norms).sum() * 0).isnan().to(flag))
+    return flag
 
 
 def outside_compilation(function: Function) -> Function:

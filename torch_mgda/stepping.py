@@ -1,6 +1,5 @@
 """Steps the wrapped optimizer, unless the gradient is NaN or infinite."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -55,18 +54,17 @@ class Stepper:
 
     def _check(self, by_flag: bool) -> None:
         self.engine.flush(self.params)
-        if self.flags or (size := self.engine.gradient_size(self.params)) is None:
+        if self.flags or (non_finite := self.engine.non_finite(self.params)) is None:
             return  # a scaler has looked already, or each task's gradient was found finite
         # A fused optimizer can skip a step on the device, which spares us a wait for the flag.
-        if by_flag and not size.is_cpu and internals.reads_found_inf(self.optimizer):
-            self.flags = {"found_inf": (size * 0).isnan().float()}
-        elif not math.isfinite(size):
+        if by_flag and not non_finite.is_cpu and internals.reads_found_inf(self.optimizer):
+            self.flags = {"found_inf": non_finite}
+        elif non_finite:
             raise _NonFiniteError
 
     def _check_earlier_gradient(self, closure: Closure) -> None:
         """A sharpness-aware step starts from a gradient that is in `.grad` already."""
-        size = None if self.flags else self.engine.gradient_size(self.params)
-        if size is not None and not math.isfinite(size):
+        if not self.flags and self.engine.non_finite(self.params):
             self._evaluate(closure)  # Lightning insists that it is called
             self._check(by_flag=False)
 
