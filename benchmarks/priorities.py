@@ -13,7 +13,7 @@ from .quality.problems import PROBLEMS, Folders
 from .quality.training import rate_factor
 from .tables import print_table
 
-PRIORITIES = (0.1, 0.3, 1, 3, 10)
+PRIORITIES = (0.3, 1, 2, 3, 10)
 RATE = 0.009
 
 
@@ -46,6 +46,7 @@ def main() -> None:
     axes.plot(*zip(*found.values()), "o-")
     for priority, point in found.items():
         axes.annotate(f"{priority:g}", point, (6, 4), textcoords="offset points")
+    axes.margins(0.1)  # room for the labels
     axes.set(xlabel="digits: error, %", ylabel="pixels: mean absolute error")
     axes.set_title("Each point is labelled with the pixels' priority")
     figure.savefig(args.plot, dpi=100)
