@@ -36,6 +36,7 @@ nav:
       - how-to/hugging-face.md
       - how-to/several-ranks.md
       - how-to/physics-informed.md
+      - how-to/your-own-rule.md
       - how-to/migrate.md
       - how-to/pareto-fronts.md
   - Explanation:
@@ -49,6 +50,7 @@ nav:
       - explanation/papers.md
   - Reference:
       - reference/training.md
+      - reference/rules.md
       - reference/gradients.md
       - reference/lightning.md
       - reference/transformers.md

@@ -132,6 +132,13 @@ def auto(model, **options):
     return MGDAOptimizer.auto(torch.optim.SGD(model.parameters(), lr=0.01), **options)
 
 
+def own_rule():
+    """The one that the manual's how-to writes."""
+    page, namespace = (ROOT / "docs/how-to/your-own-rule.md").read_text(), {}
+    exec(page.split("```python")[1].split("```")[0], namespace)
+    return namespace["Impartial"]()
+
+
 def train(model, optimizer, data):
     for x in data:
         optimizer.zero_grad()

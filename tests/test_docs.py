@@ -11,7 +11,7 @@ from transformers import Trainer
 
 import torch_mgda
 from tests.reference import ROOT, free_port
-from torch_mgda import lightning, pareto, transformers
+from torch_mgda import lightning, pareto, rules, transformers
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 HOW_TO = ROOT / "docs/how-to"
@@ -50,12 +50,12 @@ def test_links(page):
 
 
 @pytest.mark.parametrize(
-    "module", [torch_mgda, lightning, pareto, transformers], ids=lambda m: m.__name__
+    "module", [torch_mgda, lightning, pareto, rules, transformers], ids=lambda m: m.__name__
 )
 def test_the_reference_explains_every_argument_and_field(module):
     text = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
     package = griffe.load("torch_mgda", search_paths=[ROOT], docstring_parser="google")
-    for name in module.__all__:
+    for name in set(module.__all__) - {"rules"}:
         assert f"::: {module.__name__}.{name}\n" in text
         item = package[f"{module.__name__}.{name}".partition(".")[2]]
         assert list(unexplained(item)) == []
@@ -79,6 +79,8 @@ def unexplained(item):
 def is_protocol(item, name):
     """The hooks and attributes of other libraries' classes are explained by those libraries."""
     optimizer_attributes = ("param_groups", "state", "defaults")
+    if item.module.parent.name == "rules" and item.name != "Rule" and hasattr(rules.Rule, name):
+        return True
     if item.name.startswith("ParetoStationarity") or name in optimizer_attributes:
         return True
     return item.name == "MGDATrainer" and (

@@ -112,9 +112,8 @@ def test_version_1_state_loads_and_a_newer_one_is_refused():
     method = Smoothed()
     optimizer = MGDAOptimizer(OPTIMIZERS["Adam"](Net()), method=method, normalize="decrease")
     optimizer.load_state_dict(state)
-    assert (
-        optimizer.state_dict()["mgda"]["previous_losses"] == state["mgda"]["previous_losses"] != {}
-    )
+    migrated = optimizer.state_dict()["mgda"]["state"]
+    assert migrated["previous_losses"] == state["mgda"]["previous_losses"] != {}
     close(method.norms, state["mgda"]["method"]["norms"], 0)
     with pytest.raises(ValueError, match="Upgrade"):
         optimizer.load_state_dict(state | {"mgda": {"version": 99}})

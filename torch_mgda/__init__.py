@@ -1,14 +1,16 @@
 """Multi-task training without loss weights: Désidéri's MGDA for any PyTorch optimizer."""
 
-from . import legacy
+from . import rules
 from .descent.basis import Basis, orthogonalize
 from .descent.functions import Descent, common_descent, gram, min_norm
-from .descent.report import Report
-from .history import History
 from .kernels import backend
 from .measure import measure_stationarity
 from .optimizer import MGDAOptimizer
+from .reporting.history import History
+from .reporting.report import Report
+from .storage.old_pickles import register_old_modules
 
+__version__ = "0.3.0"
 __all__ = [
     "Basis",
     "Descent",
@@ -21,9 +23,10 @@ __all__ = [
     "measure_stationarity",
     "min_norm",
     "orthogonalize",
+    "rules",
 ]
 
 # Pickles name a class by its module. This one will last, wherever the code moves.
 for _class in (Basis, Descent, History, MGDAOptimizer, Report):
     _class.__module__ = __name__
-legacy.register_old_modules()
+register_old_modules()

@@ -12,15 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import internals
-from .descent.relative import Shapes
-from .descent.report import Report
-from .descent.weights import Measurement, Past, Rule, choose_weights
-from .distributed import Group, without_gradient_sync
-from .engine import Engine
+from .descent.measurement import Measurement
+from .distributed import Group, Ranks, without_gradient_sync
+from .graph.parameters import Parameters
 from .graph.tasks import Losses, Tasks, read_losses
 from .graph.walk import Graph
-from .options import Options, Tensors, read_tensors
+from .passes.batch import Layout
+from .reporting.report import Report
+from .rules.goals import Goals
+from .rules.mgda import MGDA
+from .support import internals
+from .training.measuring import MeasuringStep, measure_stored, read_batch, weigh
+from .training.options import Options, Tensors, read_tensors
+from .training.run import Run
 
 # In float16, each loss is scaled to give a gradient of about this length.
 TARGET_NORM = 2.0**6
@@ -59,11 +63,18 @@ def measure_stationarity(
     """
     params: list[Tensor] = list(model.parameters())
     shared = read_tensors("shared_params", shared_params)
-    engine = Engine(Options(shared_params=shared, process_group=process_group))
+    run = Run(Options(shared, process_group=process_group), Goals(MGDA()))
+    ranks = Ranks(process_group, params)
+    layout = Layout(Parameters(params, shared), ranks, frozenset())
+
+    def store(tasks: Tasks) -> None:
+        step = MeasuringStep(run, read_batch(run, params, ranks, tasks, []), stores=True)
+        with torch.no_grad():
+            step.backward(tasks.vector.new_ones(()), keep_graph=False)
 
     def measure_one(batch: Any, scales: Mapping[str, float]) -> Measurement:
-        engine.store(params, _scaled(read_losses(losses_of(batch)), scales))
-        return engine.solve_stored(params, mean=True).measured.measurement
+        store(_scaled(read_losses(losses_of(batch)), scales))
+        return measure_stored(run, layout, averaged=True)[1].measurement
 
     scales: dict[str, float] | None = None
     with torch.inference_mode(False), torch.enable_grad(), _undisturbed(model):
@@ -74,14 +85,15 @@ def measure_stationarity(
                 scales = _safe_scales(functools.partial(measure_one, batch))
                 tasks = read_losses(losses_of(batch))
             scales = scales or {}
-            engine.store(params, _scaled(tasks, scales))
+            store(_scaled(tasks, scales))
         if scales is None:
             raise ValueError("batches is empty. Pass a list or a DataLoader, not a spent iterator.")
-        found = engine.solve_stored(params, mean=True).measured.measurement
-    factors = found.gram.new_tensor([scales.get(task, 1.0) for task in found.tasks])
-    gram, losses = found.gram / factors.outer(factors), found.losses / factors
-    found = dataclasses.replace(found, gram=gram, losses=losses)
-    return choose_weights(Rule(), found, Past({}, {}, Shapes())).report
+        found = measure_stored(run, layout, averaged=True)[1]
+    scaled = found.measurement
+    factors = scaled.gram.new_tensor([scales.get(task, 1.0) for task in scaled.tasks])
+    gram, losses = scaled.gram / factors.outer(factors), scaled.losses / factors
+    unscaled = dataclasses.replace(scaled, gram=gram, losses=losses)
+    return weigh(run, run.progress.state, found._replace(measurement=unscaled)).report
 
 
 def _may_underflow(tasks: Tasks) -> bool:

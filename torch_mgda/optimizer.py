@@ -3,28 +3,29 @@
 import copy
 import types
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from . import internals, legacy, stored_state
-from .auto import auto_options
 from .descent.methods import DEFAULT_TOL, Method
-from .descent.normalize import DEFAULT_DELTA, Normalize, Normalizer
-from .descent.priority import Priority, read_priority
-from .descent.report import Report
-from .descent.schedule import Every
-from .descent.weights import Rule
+from .descent.normalize import DEFAULT_DELTA, Normalize
 from .distributed import Group
-from .engine import Engine
 from .graph.parameters import Parameters
 from .graph.tasks import Losses
-from .options import Options, Tensors, read_tensors
-from .stepping import Closure, Stepper
-from .wrapped import OptimizerList, as_one
+from .reporting.report import Report
+from .rules.base import Rule
+from .rules.goals import Goals
+from .rules.keywords import preset, read_rule
+from .rules.priority import Priority
+from .storage import checkpoints, old_pickles, pickles
+from .support import internals
+from .training.closing import Closing, Closure
+from .training.combining import combine
+from .training.options import Options, Tensors, read_tensors
+from .training.run import OpenStep, Run
+from .training.wrapped import OptimizerList, as_one, sets_own_length
 
-STATE_KEY = "mgda"
 # GradScaler sets these on the optimizer that it is given, for a fused `step` to read.
 SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
 
@@ -70,9 +71,12 @@ class MGDAOptimizer(Optimizer):
             between, for the price of one backward pass. "auto" lengthens the interval while the
             reused weights keep proving good.
         micro_batches: under gradient accumulation, each one gets "separate" weights, or they are
-            "joint" and give the update of the large batch.
+            "joint" and give the update of the large batch. By default they are separate, unless
+            `rule` is given.
         priority: a dict from a task's name to a positive number; a task left out has 1. A task of
             priority 3 is asked to fall three times as steeply.
+        rule: what chooses the weights: one of `torch_mgda.rules`, or your own. It takes the place
+            of `method`, `normalize`, `rescale`, `heads`, `every`, `tol` and `delta`.
 
     Examples:
         >>> import torch
@@ -85,7 +89,7 @@ class MGDAOptimizer(Optimizer):
     """
 
     # Lightning's wrapper subclasses this class and forwards reads, but not writes. So all that
-    # changes after construction lives in `optimizer` and `_engine`.
+    # changes after construction lives in `optimizer` and `_run`.
     param_groups = _forwarded("param_groups")
     state = _forwarded("state")
     defaults = _forwarded("defaults")
@@ -103,36 +107,33 @@ class MGDAOptimizer(Optimizer):
         process_group: Group = "default",
         tol: float = DEFAULT_TOL,
         delta: float = DEFAULT_DELTA,
-        heads: str = "plain",
-        every: Every = 1,
-        micro_batches: str = "separate",
+        heads: str | None = "plain",
+        every: int | Literal["auto"] = 1,
+        micro_batches: str | None = None,
         priority: Priority | None = None,
+        rule: Rule | None = None,
     ) -> None:
         optimizer = as_one(optimizer)
-        options = Options(
-            Rule(
-                method, Normalizer(normalize, delta), rescale, tol, heads, read_priority(priority)
-            ),
-            read_tensors("shared_params", shared_params),
-            sketch,
-            batched,
-            process_group,
-            every,
-            micro_batches,
-        )
-        self._set_up(optimizer, Engine(options))
-        Parameters(self._params(), options.shared_params)  # raises now, not at the first step
+        if micro_batches is None:
+            micro_batches = "separate" if rule is None else "joint"
+        shared = read_tensors("shared_params", shared_params)
+        options = Options(shared, sketch, batched, process_group, micro_batches)
+        keywords: dict[str, Any] = {"method": method, "normalize": normalize, "rescale": rescale}
+        keywords |= {"every": every, "heads": heads, "tol": tol, "delta": delta}
+        rule = read_rule(rule, keywords, sets_own_length(optimizer))
+        self._set_up(optimizer, Run(options, Goals(rule, priority)))
+        Parameters(self._params(), shared)  # raises now, not at the first step
 
-    def _set_up(self, optimizer: Optimizer, engine: Engine) -> None:
+    def _set_up(self, optimizer: Optimizer, run: Run) -> None:
         # `Optimizer.__init__` would make parameter groups anew; this sets up only the hooks.
-        super().__setstate__({"optimizer": optimizer, "_engine": engine})
+        super().__setstate__({"optimizer": optimizer, "_run": run})
         self._reset_group_entry()
 
     def _reset_group_entry(self) -> None:
         """Flattened distributed checkpoints load only the keys that the live groups have."""
-        self.param_groups[0].pop(STATE_KEY, None)
-        if stored_state.worth_a_group_entry(self._engine.options):
-            self.param_groups[0][STATE_KEY] = b""
+        self.param_groups[0].pop(checkpoints.KEY, None)
+        if checkpoints.needs_group_entry(self._run):
+            self.param_groups[0][checkpoints.KEY] = ()
 
     @classmethod
     def auto(cls, optimizer: Optimizer | Sequence[Optimizer], **options: Any) -> "MGDAOptimizer":
@@ -146,7 +147,7 @@ class MGDAOptimizer(Optimizer):
             optimizer: the one to wrap.
             **options: any of the class's arguments. They override those above.
         """
-        return cls(optimizer, **auto_options(optimizer) | options)
+        return cls(optimizer, **preset("auto", options))
 
     @internals.outside_compilation
     def combine(
@@ -165,31 +166,37 @@ class MGDAOptimizer(Optimizer):
             accumulate: store this micro-batch's gradients. The next call without the flag, or else
                 `step`, solves once for the total.
         """
-        return self._engine.combine(self._params(), losses, features, accumulate)
+        return combine(self._run, self._params(), losses, features, accumulate)
 
     @property
     def report(self) -> Report | None:
         """What the latest backward pass found; None before the first."""
-        return self._engine.report
+        return self._run.report
 
     @property
     def priority(self) -> Mapping[str, float]:
         """The argument of that name. To change it during training, assign a new dict."""
-        return types.MappingProxyType(self._engine.options.rule.priority)
+        return types.MappingProxyType(self._run.goals.priority)
 
     @priority.setter
     def priority(self, priority: Priority | None) -> None:
-        self._engine.set_priority(priority)
+        self._run.goals = self._run.goals.changed(priority=priority)
+        self._run.assigned = self._run.assigned | {"priority"}
+
+    @property
+    def rule(self) -> Rule:
+        """The rule that was given, or that the options describe."""
+        return self._run.goals.given
 
     @property
     def shared_params(self) -> list[Tensor] | None:
         """The argument of that name, as a list."""
-        return list(self._engine.options.shared_params) or None
+        return list(self._run.options.shared_params) or None
 
     @property
     def process_group(self) -> Group:
         """The argument of that name."""
-        return self._engine.options.process_group
+        return self._run.options.process_group
 
     @internals.fires_own_hooks
     def step(self, closure: Closure | None = None, **options: Any) -> Any:
@@ -203,8 +210,7 @@ class MGDAOptimizer(Optimizer):
         for hook in internals.optimizer_hooks(self, "step_pre"):
             args, options = hook(self, args, options) or (args, options)
         flags = {name: vars(self)[name] for name in SCALER_ATTRIBUTES if name in vars(self)}
-        stepper = Stepper(self.optimizer, self._engine, self._params(), flags)
-        loss = stepper.run(*args[1:], **options)
+        loss = Closing(self._run, self.optimizer, self._params(), flags).step(*args[1:], **options)
         for hook in internals.optimizer_hooks(self, "step_post"):
             hook(self, args, options)
         return loss
@@ -215,7 +221,7 @@ class MGDAOptimizer(Optimizer):
         Args:
             set_to_none: as in `torch.optim`.
         """
-        self._engine.discard_step()
+        self._run.open = OpenStep()
         self.optimizer.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -230,29 +236,20 @@ class MGDAOptimizer(Optimizer):
         """The wrapped optimizer's, with one more key, "mgda". The bare optimizer loads it too."""
         for hook in internals.optimizer_hooks(self, "state_dict_pre"):
             hook(self)
-        ours = stored_state.to_checkpoint(self._engine)
-        state = self.optimizer.state_dict() | {STATE_KEY: ours}
-        if stored_state.worth_a_group_entry(self._engine.options):
-            first, *others = state["param_groups"]
-            state["param_groups"] = [
-                first | {STATE_KEY: stored_state.to_group_entry(ours)},
-                *others,
-            ]
+        state = checkpoints.add_to(self.optimizer.state_dict(), self._run)
         return self._through_hooks("state_dict_post", state)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Loads this class's state, or the bare optimizer's.
 
         Args:
-            state_dict: from either one's `state_dict`. The options are not part of it.
+            state_dict: from either one's `state_dict`. It must come from the same rule, or have
+                None under "mgda", which starts the weights afresh.
         """
         state = dict(self._through_hooks("load_state_dict_pre", dict(state_dict)))
-        entry = state["param_groups"][0].get(STATE_KEY)
-        ours = state.pop(STATE_KEY, None) or stored_state.from_group_entry(entry)
-        restored = stored_state.read_checkpoint(ours)  # may refuse, so it comes first
-        self.optimizer.load_state_dict(state)
+        with checkpoints.loading(state, self._run):
+            self.optimizer.load_state_dict(state)
         self._reset_group_entry()
-        stored_state.restore(self._engine, ours, restored)
         for hook in internals.optimizer_hooks(self, "load_state_dict_post"):
             hook(self)
 
@@ -274,11 +271,11 @@ class MGDAOptimizer(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         listed = isinstance(self.optimizer, OptimizerList)  # a class that pickles must not name
         wrapped = self.optimizer.optimizers if listed else self.optimizer
-        return {"optimizer": wrapped, STATE_KEY: stored_state.to_pickle(self._engine)}
+        return {"optimizer": wrapped, checkpoints.KEY: pickles.save(self._run)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        ours = state.get(STATE_KEY) or legacy.upgrade_pickle(state["_combiner"])
-        self._set_up(as_one(state["optimizer"]), stored_state.from_pickle(ours))
+        ours = state.get(checkpoints.KEY) or old_pickles.upgrade_pickle(state["_combiner"])
+        self._set_up(as_one(state["optimizer"]), pickles.load(ours))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "MGDAOptimizer":
         memo[id(self.process_group)] = self.process_group  # it cannot be copied, but can be shared

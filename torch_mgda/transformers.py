@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .extras import needs_extra
 from .graph.tasks import Losses, read_losses
-from .logged import metrics_of
 from .optimizer import MGDAOptimizer
+from .reporting.logged import metrics_of
+from .rules.base import Rule
+from .rules.keywords import preset
+from .support.extras import needs_extra
 
 with needs_extra("transformers"):
     from accelerate.optimizer import AcceleratedOptimizer
@@ -25,18 +27,25 @@ LOSS_FIELDS = ("losses", "loss_dict")
 
 
 class MGDATrainer(Trainer):
-    """A `Trainer` that wraps its optimizer in `MGDAOptimizer.auto`, and combines several losses.
+    """A `Trainer` that wraps its optimizer in an `MGDAOptimizer`, and combines several losses.
 
     Override `compute_losses`, unless the model's output has `losses` or `loss_dict`. The training
     logs gain the `mgda/...` keys, and `evaluate` gains `eval_<task>_loss` for each task.
 
     Args:
         *args: as for `Trainer`.
-        mgda: options for `MGDAOptimizer.auto`.
+        rule: "auto" for that class method of `MGDAOptimizer`, or a `Rule`.
+        mgda: further options for it.
         **kwargs: as for `Trainer`.
     """
 
-    def __init__(self, *args: Any, mgda: Mapping[str, Any] | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *args: Any,
+        rule: str | Rule = "auto",
+        mgda: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(*args, **kwargs)
         if self.is_deepspeed_enabled or self.compute_loss_func or self.label_smoother:
             raise NotImplementedError(
@@ -44,7 +53,8 @@ class MGDATrainer(Trainer):
                 "DDP), nor compute_loss_func and label_smoothing_factor, which make one loss (do "
                 "their work in compute_losses)."
             )
-        self._mgda_options = dict(mgda or {})
+        options = dict(mgda or {})
+        self._mgda_options = preset(options.pop("rule", rule), options)
         # The losses are means, so the Trainer must divide by the number of micro-batches.
         self.model_accepts_loss_kwargs = False
         self._mean_counts: dict[str, Tensor] = {}
@@ -95,7 +105,7 @@ class MGDATrainer(Trainer):
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
         described = super().create_optimizer(*args, **kwargs)
         if self.mgda_optimizer is None:
-            self.optimizer = MGDAOptimizer.auto(described, **self._mgda_options)
+            self.optimizer = MGDAOptimizer(described, **self._mgda_options)
         if self.args.gradient_checkpointing:
             # Only re-entrant checkpointing needs that gradient, and it would cost a second pass.
             with contextlib.suppress(AttributeError):

@@ -6,7 +6,7 @@ import time
 import torch
 
 from torch_mgda import MGDAOptimizer
-from torch_mgda.descent.schedule import LONGEST_PER_TASK
+from torch_mgda.rules.auto import LONGEST_PER_TASK
 
 from ..tables import print_table
 from .measuring import isolated

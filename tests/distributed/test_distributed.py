@@ -14,8 +14,8 @@ from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_modul
 from torch.nn.parallel import DistributedDataParallel as DDP
 
 from tests.distributed.ranks import failures_on_ranks
-from tests.reference import Net, auto, batches, check_parameters, close, losses_of, mgda
-from torch_mgda import measure_stationarity
+from tests.reference import Net, auto, batches, check_parameters, close, losses_of, mgda, own_rule
+from torch_mgda import MGDAOptimizer, measure_stationarity
 
 
 def optimizer_for(model, mode, **options):
@@ -201,6 +201,25 @@ def auto_accumulates(stack, rank):
     check_equal(model, expected)
 
 
+def a_rule_equals_one_process(name, stack, mode, rank):
+    def start(model, group):
+        sgd, sketch = torch.optim.SGD(model.parameters(), 0.01), 2**16 if mode == "sketch" else None
+        return model, MGDAOptimizer(sgd, process_group=group, sketch=sketch, **RULES[name]())
+
+    (model, optimizer), (expected, single) = start(wrapped(stack), "default"), start(Net(), None)
+    for x in batches(7):
+        optimizer.zero_grad()
+        for mine in x.chunk(2)[rank].chunk(2 if mode == "exact" else 1):
+            outputs, features = model(mine)
+            total = combine(optimizer, mode, losses_of(outputs, mine), features)
+            (total * len(mine) / 4).backward()
+        optimizer.step()
+        step(expected, single, mode, x)
+        close(optimizer.report.losses, single.report.losses)
+    assert optimizer.report.age > 0
+    check_equal(model, expected)
+
+
 def a_held_step_sends_only_the_losses(mode, rank):
     model, data = wrapped("ddp"), batches(4)
     optimizer = auto(model, every=2, sketch=2**16 if mode == "sketch" else None)
@@ -283,6 +302,7 @@ def uneven_inputs_can_end_the_epoch(rank):
     assert len(done) == 3
 
 
+RULES = {"own": lambda: {"rule": own_rule()}}
 DDPS, FSDPS, MODES = (
     ("ddp", "unused"),
     ("root", "nested", "hybrid", "offloaded"),
@@ -302,6 +322,12 @@ CALLS = [
     *((check, mode) for check in (an_unused_head_keeps_no_gradient, traffic) for mode in MODES),
     *((measuring, stack) for stack in ("ddp", "nested")),
     *((auto_equals_one_process, *set_up) for set_up in SET_UPS),
+    *(
+        (a_rule_equals_one_process, n, *s)
+        for n in RULES
+        for s in SET_UPS
+        if s[0] in ("ddp", "nested")
+    ),
     *((auto_accumulates, stack) for stack in ("ddp", "nested")),
     *((a_held_step_sends_only_the_losses, mode) for mode in MODES),
     *((a_new_task_is_measured, where) for where in ("everywhere", "on one rank")),

@@ -8,7 +8,7 @@ import torch
 
 from .. import kernels
 from .geometry import Geometry
-from .gradients import Gradients
+from .gradients import GivenGradients
 from .methods import DEFAULT_TOL, check_method
 
 
@@ -61,7 +61,7 @@ def orthogonalize(gradients: Any, *, tol: float = DEFAULT_TOL) -> Basis:
         (2, False)
     """
     check_method("mgda3", tol)
-    read = Gradients(gradients)
+    read = GivenGradients(gradients)
     rows = read.rows()
     if not rows.any():
         raise ValueError("Every gradient is zero, so there is no basis: the point is stationary.")

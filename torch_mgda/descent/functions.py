@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import kernels
 from .geometry import Geometry
-from .gradients import Gradients, as_tensor
+from .gradients import GivenGradients, as_tensor
 from .methods import DEFAULT_TOL, Method, check_method, solve
 from .metric import Metric
 from .normalize import DEFAULT_DELTA, Normalize, Normalizer
@@ -26,7 +26,7 @@ def gram(gradients: Any) -> Tensor:
         >>> gram([[1.0, 0.0], [1.0, 2.0]]).tolist()
         [[1.0, 1.0], [1.0, 5.0]]
     """
-    read = Gradients(gradients)
+    read = GivenGradients(gradients)
     return kernels.gram(read.columns, read.count)
 
 
@@ -107,7 +107,7 @@ def common_descent(
         ([1.0, 0.0], False)
     """
     check_method(method, tol)
-    normalizer, read = Normalizer(normalize, delta), Gradients(gradients)
+    normalizer, read = Normalizer(normalize, delta), GivenGradients(gradients)
     if normalizer.name == "relative":
         raise ValueError("normalize='relative' needs an optimizer's history. Use 'tempered'.")
     change = None

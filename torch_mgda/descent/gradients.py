@@ -30,7 +30,7 @@ def _is_pieces(row: Any) -> bool:
     return isinstance(row, Sequence) and all(isinstance(piece, kinds) for piece in row)
 
 
-class Gradients:
+class GivenGradients:
     def __init__(self, gradients: Any) -> None:
         if isinstance(gradients, Mapping):
             raise TypeError(f"The gradients are a dict. {FORMS}")

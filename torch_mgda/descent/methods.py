@@ -60,6 +60,16 @@ def solve(geometry: Geometry, scales: Tensor, method: Method, tol: float) -> Sol
     return Solution(weights / scales, fallback=method != "min_norm")
 
 
+def scales_for_sum(geometry: Geometry, terms: Tensor, least_share: float) -> Tensor:
+    """Scales under which `solve` aims for the sum of the unit gradients, each times its term.
+
+    Each loss is asked to fall as fast as under that sum, so without a conflict the solver returns
+    it. A task that it would hold back, or raise, is asked for a share of what its own term gives.
+    """
+    rates = geometry.against_units(terms).maximum(least_share * terms)
+    return (geometry.norms * rates).masked_fill(geometry.norms == 0, 1)
+
+
 def min_norm_weights(geometry: Geometry) -> Tensor:
     return kernels.min_norm(geometry.balanced().matrix(), geometry.factored)
 

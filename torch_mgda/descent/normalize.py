@@ -53,7 +53,7 @@ class Normalizer:
     def scales(self, tasks: Sequence[str], norms: Tensor, losses: Tensor, before: Tensor) -> Tensor:
         """One scale a task; 1 for a zero gradient. `before` holds the previous losses.
 
-        Those of "relative" need the angles too, and come from relative.py.
+        Those of "relative" need the angles too, and come from rules/auto.py.
         """
         if self.needs_losses:
             self._check_losses(tasks, norms, losses)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..graph.parameters import Owners, merge_owners
 from ..kernels.columns import Column, as_real, sum_dtype
+from ..support.host import Readback
 from .shards import compute_device, count_shards
 
 Group: TypeAlias = "dist.ProcessGroup | Literal['default'] | None"
@@ -134,6 +135,11 @@ class Ranks:
 
     def mean(self, tensor: Tensor) -> Tensor:
         return tensor if self.size == 1 else self._reduced(tensor, dist.ReduceOp.SUM) / self.size
+
+    def sum_without_waiting(self, tensor: Tensor) -> Readback:
+        """It may overwrite the tensor."""
+        tensor = tensor.to(self.device)
+        return Readback(tensor, dist.all_reduce(tensor, group=self.group, async_op=True).wait)
 
     def maximum(self, tensor: Tensor) -> Tensor:
         return tensor if self.size == 1 else self._reduced(tensor, dist.ReduceOp.MAX)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch.autograd.graph import Node
 
-from .. import internals
+from ..support import internals
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node, get_gradient_edge
 
-from .. import internals
-from ..internals import Edge
+from ..support import internals
+from ..support.internals import Edge
 from .masks import Mask, members, overlap, union
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..host import to_device
+from ..support.host import to_device
 from .columns import Column, first, is_small, promoted, sum_dtype
 from .hashing import fold
 from .plain_solvers import mgda3, min_norm

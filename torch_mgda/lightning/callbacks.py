@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
-from ..descent.report import Report
-from ..extras import needs_extra
 from ..graph.tasks import Losses
-from ..logged import metrics_of
 from ..measure import measure_stationarity
 from ..optimizer import MGDAOptimizer
+from ..reporting.logged import metrics_of
+from ..reporting.report import Report
+from ..support.extras import needs_extra
 from .stages import find_optimizer
 
 STATE_VERSION = 1

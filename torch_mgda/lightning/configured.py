@@ -4,8 +4,9 @@ import pkgutil
 from collections.abc import Iterable
 from typing import Any
 
-from ..auto import auto_options
 from ..optimizer import MGDAOptimizer
+from ..rules.base import Rule
+from ..rules.keywords import preset
 
 
 class ConfiguredOptimizer(MGDAOptimizer):
@@ -17,6 +18,7 @@ class ConfiguredOptimizer(MGDAOptimizer):
         optimizer_args: that class's keywords, such as `lr`.
         auto: start from the options of `MGDAOptimizer.auto`, and not from the class's defaults.
         options: further keywords of `MGDAOptimizer`, such as `priority`.
+        rule: "auto", or a `Rule`. It overrides the argument `auto`.
     """
 
     def __init__(
@@ -26,6 +28,9 @@ class ConfiguredOptimizer(MGDAOptimizer):
         optimizer_args: dict[str, Any] | None = None,
         auto: bool = True,
         options: dict[str, Any] | None = None,
+        rule: str | Rule | None = None,
     ) -> None:
         wrapped = pkgutil.resolve_name(optimizer)(params, **optimizer_args or {})
-        super().__init__(wrapped, **(auto_options(wrapped) if auto else {}) | (options or {}))
+        options = dict(options or {})
+        rule = options.pop("rule", rule) or ("auto" if auto else None)
+        super().__init__(wrapped, **preset(rule, options))

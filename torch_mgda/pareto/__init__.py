@@ -3,7 +3,7 @@
 Arguments may be lists, arrays or tensors. Results are float64 tensors on the CPU.
 """
 
-from ..extras import needs_extra
+from ..support.extras import needs_extra
 
 with needs_extra("pareto"):
     from .constraints.polytope import Polytope

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import internals
+from ..support import internals
 from .arrays import Array, to_array, to_point
 
 Function = Callable[[Any], Any]

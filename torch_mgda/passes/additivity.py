@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from .. import internals, kernels
+from .. import kernels
+from ..support import internals
 from .backward import Backward
 
 BUCKETS = 256

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..graph.masks import Mask, members, union
-from ..host import to_device
-from ..internals import Edge
+from ..support.host import to_device
+from ..support.internals import Edge
 from .batch import Batch
 from .gradients import Gradients
 from .weighting import TaskWeights

@@ -1,4 +1,4 @@
-"""The interface that `step.py` asks of each way of running the passes."""
+"""The interface that a step asks of each way of running the passes."""
 
 import abc
 from collections.abc import Collection, Sequence
@@ -11,10 +11,10 @@ from .. import kernels
 from ..graph.parameters import Positions, Sharing
 from ..kernels import Column
 from .backward import Backward
-from .batch import Batch
+from .batch import Batch, Layout
 from .gradients import Gradients
 from .jacobian import Jacobian
-from .weighting import Weighting
+from .weighting import ParameterWeights
 
 
 class Comparison(NamedTuple):
@@ -53,7 +53,7 @@ class Passes:
 class HoldingPasses(Passes, abc.ABC):
     """For a step between measurements, whose weights are known before any pass."""
 
-    def __init__(self, batch: Batch, weighting: Weighting) -> None:
+    def __init__(self, batch: Batch, weighting: ParameterWeights) -> None:
         super().__init__(batch)
         self.weighting = weighting
 
@@ -72,7 +72,9 @@ class MeasuringPasses(Passes, abc.ABC):
         """The inner products of the tasks' gradients."""
 
     @abc.abstractmethod
-    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
+    def apply(
+        self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights
+    ) -> Gradients:
         """The weighted sums of the tasks' gradients."""
 
     def can_trust(self, sharing: Sharing, gram: Tensor) -> bool:
@@ -89,11 +91,11 @@ class MeasuringPasses(Passes, abc.ABC):
 
 
 def compare_columns(
-    batch: Batch, columns: Sequence[Column], like: Sequence[Tensor], tasks: int
+    layout: Layout, columns: Sequence[Column], like: Sequence[Tensor], tasks: int
 ) -> Comparison:
     """For gradients whose mean over the ranks is that of the whole batch."""
-    part, factor = batch.ranks.share_out(columns, like, tasks)
+    part, factor = layout.ranks.share_out(columns, like, tasks)
     noise = kernels.noise(part)
-    if batch.ranks.size > 1:  # the sum over ranks hides the gradients' own precision
+    if layout.ranks.size > 1:  # the sum over ranks hides the gradients' own precision
         noise = max(noise, kernels.noise([column for column in columns if column]))
     return Comparison(kernels.gram(part, tasks) * factor, noise)

@@ -9,17 +9,23 @@ from ..graph.masks import Mask, mask_of, members
 from ..graph.parameters import Parameters, Positions
 from ..graph.tasks import Tasks
 from ..graph.walk import Graph
-from .weighting import TaskWeights, Weighting
+from .weighting import ParameterWeights, TaskWeights
 
 
 @dataclasses.dataclass(frozen=True)
-class Batch:
-    tasks: Tasks
-    graph: Graph
+class Layout:
+    """The part that does not depend on the losses."""
+
     params: Parameters
     ranks: Ranks
     overlapping: Positions
     """The parameters that earlier steps have shown to be truly shared."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch(Layout):
+    tasks: Tasks
+    graph: Graph
 
     def position(self, target: int) -> int | None:
         """Where the optimizer holds this target of the graph, if it does."""
@@ -31,13 +37,13 @@ class Batch:
     def targets_at(self, positions: frozenset[int], among: Mask) -> Mask:
         return mask_of(target for target in members(among) if self.position(target) in positions)
 
-    def by_weights(self, targets: Mask, weighting: Weighting) -> list[tuple[TaskWeights, Mask]]:
+    def by_weights(
+        self, targets: Mask, weighting: ParameterWeights
+    ) -> list[tuple[TaskWeights, Mask]]:
         """Sorts leaves by the weights that they take: each kind needs a backward pass."""
-        plain_sum = dict.fromkeys(weighting.heads, 1.0)
         kinds: dict[tuple[float, ...], tuple[TaskWeights, Mask]] = {}
         for target in members(targets):
-            position = self.position(target)
-            weights = plain_sum if position is None else weighting.at(position)
+            weights = weighting.at(self.position(target))
             key = tuple(weights.values())
             kinds[key] = weights, kinds.get(key, (weights, 0))[1] | 1 << target
         return list(kinds.values())

@@ -9,11 +9,11 @@ from torch.autograd.graph import Node
 from ..graph.parameters import Sharing
 from .backward import Backward
 from .base import Comparison, MeasuringPasses, compare_columns
-from .batch import Batch
+from .batch import Batch, Layout
 from .buffers import JacobianBuffers
 from .gradients import Gradients
 from .jacobian import Jacobian
-from .weighting import Weighting
+from .weighting import ParameterWeights
 
 
 class ExactPasses(MeasuringPasses):
@@ -68,16 +68,14 @@ class ExactPasses(MeasuringPasses):
         return jacobian
 
     def compare(self, jacobian: Jacobian, sharing: Sharing) -> Comparison:
-        # With nothing shared, the tasks' own parameters are compared, just for the report.
-        positions = sorted(sharing.shared or sharing.owners)
-        columns = [jacobian.columns.get(position, {}) for position in positions]
-        like = [self.batch.params.tensors[position] for position in positions]
-        return compare_columns(self.batch, columns, like, len(sharing.tasks))
+        return compare_exactly(self.batch, jacobian, sharing)
 
-    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
+    def apply(
+        self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights
+    ) -> Gradients:
         sums = jacobian.weighted_sums(weighting)
-        self.buffers.reclaim(weighting.groups[0].positions)
-        return Gradients(sums, outside=jacobian.outside)
+        self.buffers.reclaim(weighting.shared_positions)
+        return Gradients(sums, outside=jacobian.weighted_outside(weighting))
 
     def _add_each_task(self, backward: Backward, jacobian: Jacobian, rows: list[int]) -> None:
         graph = self.batch.graph
@@ -118,8 +116,9 @@ class ExactPasses(MeasuringPasses):
         )
 
 
-class StoredPasses(ExactPasses):
-    """Runs no pass: it closes a step whose micro-batches have all been measured already."""
-
-    def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
-        return jacobian
+def compare_exactly(layout: Layout, jacobian: Jacobian, sharing: Sharing) -> Comparison:
+    # With nothing shared, the tasks' own parameters are compared, just for the report.
+    positions = sorted(sharing.shared or sharing.owners)
+    columns = [jacobian.columns.get(position, {}) for position in positions]
+    like = [layout.params.tensors[position] for position in positions]
+    return compare_columns(layout, columns, like, len(sharing.tasks))

@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from .. import internals, kernels
+from .. import kernels
 from ..graph.masks import members, overlap
 from ..graph.parameters import Owners, Sharing
 from ..graph.trunk import Split
+from ..support import internals
 from .backward import Backward
 from .base import Comparison, MeasuringPasses
 from .batch import Batch
 from .gradients import Gradients
 from .jacobian import Jacobian
-from .weighting import Weighting
+from .weighting import ParameterWeights
 
 
 class FeaturePasses(MeasuringPasses):
@@ -87,8 +88,12 @@ class FeaturePasses(MeasuringPasses):
         gram = kernels.gram(columns, len(sharing.tasks)) * (1 / self.batch.ranks.size)
         return Comparison(gram, kernels.noise(columns))
 
-    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
-        gradients = Gradients(jacobian.weighted_sums(weighting), outside=jacobian.outside)
+    def apply(
+        self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights
+    ) -> Gradients:
+        gradients = Gradients(
+            jacobian.weighted_sums(weighting), outside=jacobian.weighted_outside(weighting)
+        )
         if self.leaves_trunk_to_caller:
             return gradients | Gradients(features=jacobian.weighted_stand_ins(weighting.shared))
         passes = self.batch.by_weights(self.split.trunk, weighting)

@@ -1,18 +1,18 @@
 """A step between measurements: one backward pass, with weights that are known already."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from .. import internals
 from ..graph.masks import Mask, members, union
 from ..graph.parameters import Sharing
+from ..support import internals
 from .backward import Backward
 from .base import HoldingPasses
 from .batch import Batch
 from .gradients import Gradients
-from .weighting import TaskWeights, Weighting
+from .weighting import ParameterWeights, TaskWeights
 
 # Below this ratio of its two weights, a head's gradient could be lost to rounding or underflow.
 LEAST_RATIO = 1e-3
@@ -29,12 +29,12 @@ class HeldPasses(HoldingPasses):
     def __init__(
         self,
         batch: Batch,
-        weighting: Weighting,
+        weighting: ParameterWeights,
         measured: Sharing,
-        spare: Callable[[], TaskWeights],
+        spare: TaskWeights,
         needs_lineup: bool = True,
     ) -> None:
-        """`spare` gives the weights for a shared layer whose tasks all have weight zero."""
+        """`spare` are the weights for a shared layer whose tasks all have weight zero."""
         super().__init__(batch, weighting)
         self.spare, self.needs_lineup = spare, needs_lineup
         self.corrections: dict[int, float] = {}
@@ -80,7 +80,7 @@ class HeldPasses(HoldingPasses):
         """For each target: the weights that it should get, and its task if it has only one."""
         batch, weighting = self.batch, self.weighting
         graph, names = batch.graph, batch.tasks.names
-        several, plain_sum = graph.reached_by_several, dict.fromkeys(names, 1.0)
+        several = graph.reached_by_several
         # Where the graph hides whose a head is, the last measurement knows.
         known = measured.owners if graph.hides_heads() else {}
         weighted = union(m for task, m in graph.reach.items() if weighting.shared.get(names[task]))
@@ -91,14 +91,14 @@ class HeldPasses(HoldingPasses):
             for target in members(mask):
                 position = positions.get(id(targets[target]))
                 if position is None:
-                    yield target, plain_sum, owner
+                    yield target, weighting.outside, owner
                     continue
                 wanted, task = weighting.at(position), owner or known.get(position)
                 unsettled = wanted is weighting.heads and position not in measured.divided
                 if unsettled and batch.params.is_shared(position, task is None):
                     wanted = weighting.shared  # no measurement has seen it shared
                 if wanted is weighting.shared and not owner and not weighted >> target & 1:
-                    wanted = self.spare()
+                    wanted = self.spare
                 yield target, wanted, task
 
     def _pass(

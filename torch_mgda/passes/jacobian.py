@@ -9,10 +9,10 @@ from torch import Tensor
 from .. import kernels
 from ..graph.parameters import Owners, merge_owners
 from ..graph.tasks import Tasks
-from ..host import to_host
 from ..kernels.columns import Column, first
-from .gradients import Gradients, add, add_all, stored_values
-from .weighting import TaskWeights, Weighting
+from ..support.host import to_host
+from .gradients import Gradients, add, stored_values
+from .weighting import ParameterWeights, TaskWeights
 
 
 class MicroBatch(NamedTuple):
@@ -38,15 +38,14 @@ class Jacobian:
     """What is compared in place of columns that were not kept: sketches, or features' gradients."""
     not_kept: Owners = dataclasses.field(default_factory=dict)
     """The parameters that `stand_ins` stand for."""
-    outside: dict[int, Tensor] = dataclasses.field(default_factory=dict)
-    """The plain sum for the leaves that the optimizer does not hold, by `id`."""
+    outside: dict[int, Column] = dataclasses.field(default_factory=dict)
+    """For the leaves that the optimizer does not hold, by `id`; of the latest micro-batch."""
+    sums_outside: bool = False
+    """Whether those will take the plain sum, and so are added up at once, in the first row."""
+    may_share_partly: bool = False
+    """As in `Graph`, for the latest micro-batch."""
     needs_whole_gradients: bool = False
     """Whether the graph has shown that `stand_ins` would mislead."""
-    mean: bool = False
-    """Whether to report on the mean of the micro-batches, and not on their sum."""
-    scales_average: bool = False
-    """Whether micro-batches that are scaled at all count as averaged, as in `(loss / 4).backward()`
-    under a GradScaler. The weights that divide by a loss need that."""
 
     def begin(self, tasks: Tasks, scale: Tensor) -> list[int]:
         """Starts a micro-batch. Returns the row of each of its tasks."""
@@ -61,7 +60,9 @@ class Jacobian:
             column[row] = add(column[row], gradient) if row in column else gradient
         for feature, gradient in gradients.features.items():
             self.stand_ins.setdefault(feature, {})[row] = gradient
-        add_all(self.outside, gradients.outside)
+        for key, gradient in gradients.outside.items():
+            column, place = self.outside.setdefault(key, {}), 0 if self.sums_outside else row
+            column[place] = add(column.get(place), gradient)
 
     def drop_zeros(self) -> None:
         """Forgets gradients that are exactly zero: their task does not really reach the parameter.
@@ -98,23 +99,30 @@ class Jacobian:
         def reordered(columns: dict[int, Column]) -> dict[int, Column]:
             return {key: {moved[row]: g for row, g in c.items()} for key, c in columns.items()}
 
-        return dataclasses.replace(
-            self, rows=rows, columns=reordered(self.columns), stand_ins=reordered(self.stand_ins)
-        )
+        parts = {
+            name: reordered(getattr(self, name)) for name in ("columns", "stand_ins", "outside")
+        }
+        return dataclasses.replace(self, rows=rows, **parts)  # type: ignore[arg-type]
 
     def weighted_sums(
-        self, weighting: Weighting, positions: Iterable[int] | None = None
+        self, weighting: ParameterWeights, positions: Iterable[int] | None = None
     ) -> dict[int, Tensor]:
         """Each column's sum, with the weights that its parameter takes."""
         left = {p: self.columns[p] for p in (self.columns if positions is None else positions)}
         sums: dict[int, Tensor] = {}
-        for group in reversed(weighting.groups):
-            sums |= self._sums(
-                {p: left.pop(p) for p in sorted(group.positions & left.keys())}, group.weights
-            )
+        for group, weights in reversed(weighting.groups):
+            sums |= self._sums({p: left.pop(p) for p in sorted(group & left.keys())}, weights)
         if all(weight == 1 for weight in weighting.heads.values()):  # a head then needs no copy
             sums |= {p: first(left.pop(p)) for p in list(left) if len(left[p]) == 1}
         return sums | self._sums(left, weighting.heads)
+
+    def weighted_outside(self, weighting: ParameterWeights) -> dict[int, Tensor]:
+        if self.sums_outside or not self.outside:
+            return self.summed_outside()
+        return self._sums(self.outside, weighting.outside)
+
+    def summed_outside(self) -> dict[int, Tensor]:
+        return {key: first(column) for key, column in self.outside.items()}
 
     def weighted_stand_ins(self, weights: TaskWeights) -> dict[int, Tensor]:
         return self._sums(self.stand_ins, weights)

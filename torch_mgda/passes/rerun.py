@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 from torch import Tensor, nn
 from torch.autograd.graph import Node, get_gradient_edge
 
-from .. import internals
 from ..graph.hazards import Hazards
+from ..support import internals
 from .batch import Batch
 
 

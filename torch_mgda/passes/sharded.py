@@ -15,14 +15,14 @@ from torch.autograd.graph import GradientEdge, Node
 
 from ..graph.masks import Mask, members
 from ..graph.parameters import Owners, Sharing
-from ..internals import Edge
+from ..support.internals import Edge
 from .backward import Backward
 from .base import HoldingPasses
 from .features import FeaturePasses
 from .gradients import Gradients
 from .held import HeldPasses
 from .jacobian import Jacobian
-from .weighting import TaskWeights, Weighting
+from .weighting import ParameterWeights, TaskWeights
 
 WHOLE_TRUNK = -1
 """Stands for the trunk's positions: the graph does not say which of the parameters those are."""
@@ -75,7 +75,9 @@ class ShardedFeaturePasses(FeaturePasses):
     def idle_features(self) -> Gradients:
         return Gradients()
 
-    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
+    def apply(
+        self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights
+    ) -> Gradients:
         starts, seeds = backward.weighted_roots(weighting.heads, list(self.batch.graph.roots))
         with self._replacing(jacobian.weighted_stand_ins(weighting.shared)):
             return backward.run(starts, seeds, self.split.heads | self.split.trunk, last=True)
@@ -125,7 +127,7 @@ class ShardedHeldPasses(HeldPasses):
 class ShardedHeldFeaturePasses(HoldingPasses):
     """No measurement has shown which parameters are heads, so the features must tell that again."""
 
-    def __init__(self, at_features: ShardedFeaturePasses, weighting: Weighting) -> None:
+    def __init__(self, at_features: ShardedFeaturePasses, weighting: ParameterWeights) -> None:
         super().__init__(at_features.batch, weighting)
         self.at_features = at_features
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..distributed import View
 from ..graph.parameters import Sharing
-from ..host import to_host
 from ..kernels.columns import Column, make_plain
-from .batch import Batch
+from ..support.host import to_host
+from .batch import Layout
 from .jacobian import Jacobian
 
 
@@ -25,9 +25,9 @@ class Use(NamedTuple):
     divided: set[int]
 
 
-def find_sharing(batch: Batch, jacobian: Jacobian, keep_shared: bool) -> Sharing:
+def find_sharing(layout: Layout, jacobian: Jacobian, keep_shared: bool) -> Sharing:
     """With `keep_shared`, a parameter that was shared stays so, though only one task is present."""
-    params, ranks, known = batch.params, batch.ranks, batch.overlapping
+    params, ranks, known = layout.params, layout.ranks, layout.overlapping
     unknown = () if params.chosen else jacobian.columns.keys() - known
     use = find_use({p: jacobian.columns[p] for p in unknown if len(jacobian.columns[p]) > 1})
     unseen = (p for p, owner in jacobian.not_kept.items() if owner is None and not params.chosen)
@@ -37,7 +37,7 @@ def find_sharing(batch: Batch, jacobian: Jacobian, keep_shared: bool) -> Sharing
             named=jacobian.named,
             owners=jacobian.owners(),
             overlapping=use.overlapping.union(unseen) - known,
-            partial=len(jacobian.micro_batches) > 1 or batch.graph.may_share_partly(),
+            partial=len(jacobian.micro_batches) > 1 or jacobian.may_share_partly,
             needs_whole_gradients=jacobian.needs_whole_gradients,
         )
     )
@@ -47,7 +47,7 @@ def find_sharing(batch: Batch, jacobian: Jacobian, keep_shared: bool) -> Sharing
         shared, divided = params.chosen & view.owners.keys(), set()
     else:
         if ranks.size > 1 and (doubtful := sorted(several - overlapping)):
-            use = _use_over_ranks(batch, jacobian.in_order(view.tasks), doubtful)
+            use = _use_over_ranks(layout, jacobian.in_order(view.tasks), doubtful)
             overlapping |= use.overlapping
         shared = frozenset(several - use.divided | several & overlapping)
         if keep_shared:
@@ -89,11 +89,11 @@ def _most_tasks_in_an_element(column: Column) -> Tensor:
     return once.any().float() + twice.any()
 
 
-def _use_over_ranks(batch: Batch, jacobian: Jacobian, positions: list[int]) -> Use:
+def _use_over_ranks(layout: Layout, jacobian: Jacobian, positions: list[int]) -> Use:
     """Two tasks may use one element although no one rank has seen them both do so."""
-    ranks, most = batch.ranks, []
+    ranks, most = layout.ranks, []
     for position in positions:
-        column, param = jacobian.columns.get(position, {}), batch.params.tensors[position]
+        column, param = jacobian.columns.get(position, {}), layout.params.tensors[position]
         if ranks.shards:  # its gradients are those of all ranks already, but only a piece of them
             most.append(
                 ranks.maximum(_most_tasks_in_an_element(column) if column else torch.zeros(()))

@@ -14,7 +14,7 @@ from .batch import Batch
 from .gradients import Gradients
 from .jacobian import Jacobian
 from .sharing import find_use
-from .weighting import Weighting
+from .weighting import ParameterWeights
 
 
 class SketchedPasses(MeasuringPasses):
@@ -49,10 +49,12 @@ class SketchedPasses(MeasuringPasses):
         found = compare_columns(self.batch, [sketches], [self._new_sketch()], len(sharing.tasks))
         return found._replace(approximate=True)
 
-    def apply(self, backward: Backward, jacobian: Jacobian, weighting: Weighting) -> Gradients:
-        graph, shared = self.batch.graph, weighting.groups[0].positions
+    def apply(
+        self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights
+    ) -> Gradients:
+        graph, shared = self.batch.graph, weighting.shared_positions
         kept = jacobian.weighted_sums(weighting, jacobian.columns.keys() - shared)
-        gradients = Gradients(kept, outside=jacobian.outside)
+        gradients = Gradients(kept, outside=jacobian.weighted_outside(weighting))
         passes = self.batch.by_weights(self.batch.targets_at(shared, graph.reached), weighting)
         for weights, targets in passes:
             starts, seeds = backward.weighted_roots(weights, list(graph.roots))

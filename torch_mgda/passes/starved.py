@@ -6,62 +6,47 @@ it. No task can lose by that: those that reach the layer all gain, and the rest 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Collection, Iterator, Sequence
 
 import torch
+from torch import Tensor
 
-from ..descent.weights import Measurement
+from ..descent.measurement import Measurement
 from ..graph.parameters import Sharing
-from ..host import to_host
-from .backward import Backward
-from .base import MeasuringPasses, compare_columns
-from .gradients import Gradients, stored_values
+from ..support.host import to_host
+from .base import compare_columns
+from .batch import Layout
+from .gradients import stored_values
 from .jacobian import Jacobian
-from .weighting import Group, TaskWeights, Weighting
+from .weighting import TaskWeights
 
 
 def may_starve(sharing: Sharing, measurement: Measurement, weights: TaskWeights) -> bool:
-    squares = measurement.gram.diagonal().tolist()
-    return sharing.partial and any(s > 0 and not w for s, w in zip(squares, weights.values()))
+    norms = measurement.named(measurement.norms)
+    return sharing.partial and any(norm and not weights[task] for task, norm in norms.items())
 
 
-def feed_starved(
-    passes: MeasuringPasses,
-    backward: Backward,
-    jacobian: Jacobian,
-    measurement: Measurement,
-    weighting: Weighting,
-    gradients: Gradients,
-    solve: Callable[[Measurement], TaskWeights],
-) -> tuple[Gradients, Weighting]:
-    batch, m = passes.batch, len(measurement.tasks)
+def find_starved(
+    layout: Layout, sums: dict[int, Tensor], among: Collection[int], unseen: Collection[int] = ()
+) -> list[int]:
+    """Those that have no gradient in `sums` on any rank, and get none that we cannot see."""
+    positions = sorted(among)
+    dense = (stored_values(sums[p]) if p in sums else torch.zeros(()) for p in positions)
+    moved = torch.cat(to_host([g.any().float() for g in dense]))
+    moved += moved.new_tensor([position in unseen for position in positions])
+    return [p for p, flag in zip(positions, layout.ranks.maximum(moved).tolist()) if not flag]
 
-    def without_gradient(positions: list[int]) -> list[int]:
-        found = [gradients.parameters.get(position) for position in positions]
-        dense = (torch.zeros(()) if g is None else stored_values(g) for g in found)
-        moved = torch.cat(to_host([g.any().float() for g in dense]))
-        for place, position in enumerate(positions):
-            moved[place] += position in passes.unseen(jacobian)
-        return [p for p, flag in zip(positions, batch.ranks.maximum(moved).tolist()) if not flag]
 
-    starved = without_gradient(sorted(weighting.groups[0].positions))
-    if not starved:
-        return gradients, weighting
-    jacobian = passes.with_columns(backward, jacobian, frozenset(starved))
-    waiting = [(starved, int(measurement.gram.diagonal().count_nonzero()))]
-    while waiting:
-        positions, tasks_before = waiting.pop()
-        columns = [jacobian.columns.get(position, {}) for position in positions]
-        part = compare_columns(batch, columns, [batch.params.tensors[p] for p in positions], m)
-        gram = batch.ranks.mean(to_host([part.gram])[0]).view(m, m) / measurement.scale**2
-        tasks = int(gram.diagonal().count_nonzero())
-        if tasks == tasks_before and len(positions) > 1:  # a stationary point: try each one alone
-            waiting += [([position], tasks) for position in positions]
-        elif 0 < tasks < tasks_before:
-            group = Group(frozenset(positions), solve(dataclasses.replace(measurement, gram=gram)))
-            weighting = weighting._replace(groups=(*weighting.groups, group))
-            here = group.positions & jacobian.columns.keys()
-            gradients |= Gradients(jacobian.weighted_sums(weighting, here))
-            if still := without_gradient(positions):
-                waiting.append((still, tasks))
-    return gradients, weighting
+def parts_to_solve(
+    layout: Layout, jacobian: Jacobian, whole: Measurement, scale: float, starved: Sequence[int]
+) -> Iterator[Measurement]:
+    """The measurement on the starved parameters, if fewer tasks reach those than reach `whole`."""
+    m, like = len(whole.tasks), [layout.params.tensors[position] for position in starved]
+    part = compare_columns(layout, [jacobian.columns.get(p, {}) for p in starved], like, m)
+    gram = layout.ranks.mean(to_host([part.gram])[0]).view(m, m) / scale**2
+    tasks, before = (int(g.diagonal().count_nonzero()) for g in (gram, whole.gram))
+    if 0 < tasks < before:
+        yield dataclasses.replace(whole, gram=gram, shared=tuple(starved))
+    elif tasks == before and len(starved) > 1:  # a stationary point: try each one alone
+        for position in reversed(starved):
+            yield from parts_to_solve(layout, jacobian, whole, scale, [position])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ...extras import needs_extra
+from ...support.extras import needs_extra
 from ..constraints.polytope import Polytope
 from ..local.search import Status, choose_method
 from ..objectives import Function, Objectives

@@ -1,0 +1,76 @@
+"""How often a step waits for the device. Here, the "device" is all that comes of the model."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests.reference import Net, batches, losses_of
+from torch_mgda import MGDAOptimizer
+from torch_mgda.support import host
+
+WAITING = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "unique", "masked_select")
+
+
+class PretendDevice(TorchDispatchMode):
+    def __init__(self, tensors, monkeypatch):
+        super().__init__()
+        self.memory, self.waits, self.step = {}, 0, 0
+        self._mark(tensors)
+        tolist, begin, get = torch.Tensor.tolist, host.Readback.__init__, host.Readback.get
+
+        def read(tensor):
+            self.waits += self.holds(tensor)
+            return tolist(tensor)
+
+        def send(readback, tensor):
+            readback.sent_in = self.step if self.holds(tensor) else None
+            begin(readback, torch.tensor(tolist(tensor), dtype=tensor.dtype))
+
+        def receive(readback):  # what was sent in an earlier step has arrived by now
+            self.waits += readback.sent_in == self.step
+            return get(readback)
+
+        monkeypatch.setattr(torch.Tensor, "tolist", read)
+        monkeypatch.setattr(torch.Tensor, "cpu", lambda t: torch.tensor(read(t), dtype=t.dtype))
+        monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda t: not self.holds(t)))
+        monkeypatch.setattr(host.Readback, "__init__", send)
+        monkeypatch.setattr(host.Readback, "get", receive)
+
+    def _mark(self, tensors):
+        for tensor in filter(torch.is_tensor, tree_leaves(tensors)):
+            self.memory[tensor.untyped_storage()._cdata] = tensor.untyped_storage()
+
+    def holds(self, tensor):
+        return torch.is_tensor(tensor) and tensor.untyped_storage()._cdata in self.memory
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **kwargs or {})
+        if any(map(self.holds, tree_leaves((args, kwargs)))):
+            self.waits += operator.overloadpacket.__name__ in WAITING
+            written = (a for a, s in zip(args, operator._schema.arguments) if s.is_write)
+            self._mark([result, *written])
+        return result
+
+
+@pytest.mark.parametrize("mode", ["exact", "sketch", "features"])
+@pytest.mark.parametrize("fused", [True, False])
+def test_one_wait_on_a_measuring_step_and_none_between(mode, fused, monkeypatch):
+    model, waits = Net(), []
+    adam = torch.optim.Adam(model.parameters(), fused=fused)
+    optimizer = MGDAOptimizer.auto(adam, every=3, sketch=64 if mode == "sketch" else None)
+    monkeypatch.setattr(adam, "step", lambda: None)  # the CPU's own kernels read their flags
+    with PretendDevice(list(model.parameters()), monkeypatch) as device:
+        for device.step, x in enumerate(batches(7)):
+            outputs, features = model(x)
+            optimizer.zero_grad()
+            at = features if mode == "features" else None
+            optimizer.combine(losses_of(outputs, x), features=at).backward()
+            before_step = device.waits
+            optimizer.step()
+            waits.append((before_step, device.waits - before_step))
+            device.waits = 0
+    # Only a fused optimizer can skip a NaN step on the device. For others, `step` reads a flag.
+    flag = int(not fused)
+    measuring, held = (1, flag if mode == "features" else 0), (0, flag)
+    assert waits[1:] == [held, held, measuring] * 2

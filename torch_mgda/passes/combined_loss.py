@@ -1,0 +1,128 @@
+"""The scalar that `combine` returns.
+
+Its inputs in the autograd graph are the parameters, not the losses. So the user's backward pass
+goes straight from it to the parameters, and whatever waits there (DDP, hooks) sees one ordinary
+gradient. The per-task passes run inside that one node.
+"""
+
+import contextlib
+import dataclasses
+import weakref
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ..distributed import like_parameter
+from ..graph.hazards import Hazards, find_hazards
+from ..support import internals
+from .additivity import check_additivity
+from .backward import Backward
+from .base import Passes
+from .batch import Batch
+from .features import features_undisturbed
+from .gradients import Gradients
+from .rerun import rerunnable
+from .sharded import ShardedBackward
+
+_alive: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+class Step(Protocol):
+    @property
+    def passes(self) -> Passes: ...
+
+    def backward(self, scale: Tensor, keep_graph: bool) -> Gradients:
+        """The gradients to hand on, for the one that has arrived at `combine`'s result."""
+
+
+def combined_loss(step: Step) -> Tensor:
+    """The sum of the losses, whose backward pass is that of `step`."""
+    inputs = list({id(tensor): tensor for tensor in step.passes.inputs()}.values())
+    # Without an input, the result would have no backward pass.
+    return _CombinedLoss.apply(step, *inputs or [torch.zeros((), requires_grad=True)])
+
+
+@contextlib.contextmanager
+def running(
+    passes: Passes, scale: Tensor, keep_graph: bool, check: bool = False
+) -> Iterator[Backward]:
+    """With `check`, other people's backward functions are first tested for what we ask of them."""
+    batch = passes.batch
+    hazards = Hazards() if passes.runs_once and not keep_graph else find_hazards(passes.nodes())
+    runner = ShardedBackward if batch.ranks.shards else Backward
+    can_vectorise = not (hazards.custom or hazards.checkpoints or hazards.compiled)
+    backward = runner(batch, scale, keep_graph, can_vectorise, bool(hazards.compiled))
+    if batch.ranks.size > 1 and passes.needs_lineup:
+        backward = _lined_up(backward)
+    # The check's passes are this rank's own, so they must not talk to the others.
+    check = check and bool(hazards.custom or hazards.unknown_hooks) and not backward.communicates
+    with rerunnable(batch, hazards):
+        if check and not batch.ranks.shards:
+            graph = batch.graph
+            with backward.telling_of_failure(), features_undisturbed(graph.tensors(graph.features)):
+                check_additivity(backward, hazards.custom)
+        yield backward
+
+
+def _lined_up(backward: Backward) -> Backward:
+    batch = backward.batch
+    index = {batch.tasks.names[task]: task for task in batch.graph.roots}
+    communicates = bool(batch.ranks.shards) or batch.graph.communicates()
+    lineup = batch.ranks.agree_on_passes(list(index), communicates)
+    return dataclasses.replace(
+        backward,
+        order=[index[name] for name in lineup.tasks],
+        communicates=lineup.communicates,
+        can_vectorise=backward.can_vectorise and not lineup.communicates,
+    )
+
+
+class _CombinedLoss(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, step: Step, *inputs: Tensor) -> Tensor:
+        ctx.step, ctx.input_ids = step, list(map(id, inputs))
+        _alive.add(ctx)
+        return step.passes.batch.tasks.vector.sum()
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "combine() does not support create_graph=True: its weights are not differentiable. "
+                "Take higher derivatives of the losses themselves, before combining them."
+            )
+        if ctx not in _alive:
+            raise RuntimeError(
+                "Trying to backward through combine() a second time. Pass retain_graph=True to the "
+                "first backward()."
+            )
+        passes: Passes = ctx.step.passes
+        graph = passes.batch.graph
+        # Another combine, or a penalty, may share the graph and still need all or some of it.
+        retained = internals.backward_keeps_graph()
+        others = (other for other in list(_alive) if other is not ctx)
+        keep_all = retained or any(map(internals.backward_will_run, others))
+        needed = set(filter(internals.backward_will_run, passes.nodes()))
+
+        gradients = ctx.step.backward(scale, keep_all or bool(needed))
+
+        if not keep_all:  # the last pass has freed only what it went through
+            for node in graph.loss_nodes if needed else passes.left_unfreed():
+                if node not in needed:
+                    internals.free_saved_tensors(node)
+        if not retained:
+            _alive.discard(ctx)
+            del ctx.step
+        return None, *map(_by_id(gradients, passes.batch).get, ctx.input_ids)
+
+
+def _by_id(gradients: Gradients, batch: Batch) -> dict[int, Tensor]:
+    params, features = batch.params.tensors, batch.graph.targets
+    held, sharded = gradients.parameters.items(), batch.ranks.shards
+    return (
+        gradients.outside
+        | {id(features[number]): g for number, g in gradients.features.items()}
+        | {id(params[p]): like_parameter(g, params[p]) if sharded else g for p, g in held}
+    )

@@ -1,0 +1,94 @@
+"""A run's weights, losses and conflicts over time, for a plain training loop."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..support.extras import needs_extra
+from .report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_LABELS = 12
+
+
+class _Point(NamedTuple):
+    step: int
+    weights: dict[str, float]
+    losses: dict[str, float]
+    worst_cosines: dict[str, float]
+
+
+class History:
+    """Collects reports in bounded memory, and plots them.
+
+    Args:
+        capacity: the most steps to keep. When it is full, every second one is dropped, and from
+            then on half as many are recorded. So those kept always span the whole run evenly.
+
+    Examples:
+        >>> import torch
+        >>> x, history = torch.nn.Parameter(torch.ones(2)), History(capacity=4)
+        >>> optimizer = MGDAOptimizer.auto(torch.optim.SGD([x], lr=0.01))
+        >>> for step in range(10):
+        ...     optimizer.zero_grad()
+        ...     optimizer.combine({"a": x @ x, "b": (x[0] + 1) ** 2}).backward()
+        ...     optimizer.step()
+        ...     history.record(optimizer.report)
+        >>> history.steps
+        [0, 4, 8]
+        >>> figure = history.plot()
+    """
+
+    def __init__(self, capacity: int = 1000) -> None:
+        if capacity < 2:
+            raise ValueError(f"capacity must be at least 2, not {capacity}.")
+        self._capacity, self._stride, self._count = capacity, 1, 0
+        self._points: list[_Point] = []
+
+    @property
+    def steps(self) -> list[int]:
+        """The numbers of the calls of `record` that are kept, from 0."""
+        return [point.step for point in self._points]
+
+    def record(self, report: Report | None) -> None:
+        """Call it once for each step.
+
+        Args:
+            report: `optimizer.report`.
+        """
+        if report is not None and self._count % self._stride == 0:
+            columns = report.weights, report.losses, report.cosines.amin(1)
+            named = (dict(zip(report.tasks, column.tolist())) for column in columns)
+            self._points.append(_Point(self._count, *named))
+        self._count += 1
+        while len(self._points) > self._capacity:
+            self._stride *= 2
+            self._points = [point for point in self._points if point.step % self._stride == 0]
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of each task's weight, loss, and lowest cosine with another task."""
+        with needs_extra("demo"):
+            from matplotlib.figure import Figure
+        figure = Figure(figsize=(12, 3.4), layout="constrained")
+        tasks = list(dict.fromkeys(task for point in self._points for task in point.weights))
+        titles = ("Weight", "Loss", "Worst cosine (below 0: conflict)")
+        for column, (axes, title) in enumerate(zip(figure.subplots(1, 3), titles), 1):
+            series: list[dict[str, float]] = [point[column] for point in self._points]  # type: ignore[misc]
+            for task in tasks:
+                axes.plot(
+                    self.steps, [row.get(task, math.nan) for row in series], lw=0.8, label=task
+                )
+            values = [value for row in series for value in row.values()]
+            if column < 3 and values and min(values) >= 0 < max(values):
+                axes.set_yscale("log", nonpositive="mask")
+            axes.set(title=title, xlabel="step")
+        if 0 < len(tasks) <= MOST_LABELS:
+            figure.axes[0].legend()
+        return figure
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"version": 1, "_points": list(map(tuple, self._points))}
+
+    def __setstate__(self, state: dict[str, list[tuple]]) -> None:
+        vars(self).update(state, _points=[_Point(*point) for point in state["_points"]])

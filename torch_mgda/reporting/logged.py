@@ -1,0 +1,16 @@
+"""The numbers that the trainers' adapters log, under the same keys."""
+
+from .report import Report
+
+SUMMARIES = ("stationarity", "min_norm", "update_norm", "worst_cosine")
+
+
+def metrics_of(report: Report, prefix: str = "mgda") -> dict[str, float]:
+    metrics = {name: getattr(report, name) for name in (*SUMMARIES, "age")}
+    for name, values in (
+        ("weight", report.weights),
+        ("grad_norm", report.norms),
+        ("loss", report.losses),
+    ):
+        metrics |= {f"{name}/{task}": value for task, value in zip(report.tasks, values.tolist())}
+    return {f"{prefix}/{name}": float(value) for name, value in metrics.items()}

@@ -1,0 +1,182 @@
+"""What a backward pass found."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..descent.geometry import Geometry
+from ..descent.measurement import Measurement, places, rearranged
+from ..descent.methods import min_norm_weights
+from ..support.extras import needs_extra
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """The tasks' gradients on the shared parameters (or at the features), and their weights.
+
+    Tensors are float64, on the CPU, in the order of `tasks`. Derived values are computed when
+    first read. Tasks with a zero gradient do not count towards `min_norm` and `stationarity`.
+    """
+
+    tasks: tuple[str, ...]
+    """The tasks' names."""
+    weights: Tensor
+    """The coefficients of the tasks' raw gradients in the update."""
+    gram: Tensor
+    """The inner product of each pair of raw gradients."""
+    _noise: float
+    _scales: Tensor | None = None
+    fallback: bool = False
+    """The exact solver stood in for MGDA-II or MGDA-III, whose result was not reliable."""
+    approximate: bool = False
+    """The tasks were compared on sketches, not on their whole gradients."""
+    non_finite: tuple[str, ...] = ()
+    """The tasks with a NaN or infinite gradient. If there are any, the weights are NaN."""
+    losses: Tensor = dataclasses.field(default_factory=lambda: torch.zeros(0))
+    """Each task's loss in this step, over its micro-batches and ranks. A NaN counts as zero."""
+    shared: tuple[int, ...] = ()
+    """The parameters that were taken as shared, by their position in the optimizer's groups. For
+    an optimizer of `model.parameters()`, that is their position in `model.named_parameters()`."""
+    age: int = 0
+    """The steps since the gradients were measured. Above 0, only `weights` and `losses` are of this
+    step: all else describes the gradients of that measurement."""
+
+    @classmethod
+    def _of(cls, measurement: Measurement, weights: Mapping[str, float], **fields: Any) -> "Report":
+        return cls(
+            measurement.tasks,
+            measurement.losses.new_tensor([weights[task] for task in measurement.tasks]),
+            measurement.gram,
+            measurement.noise,
+            losses=measurement.losses,
+            shared=tuple(position for position in measurement.shared if position >= 0),
+            **fields,
+        )
+
+    def _carried_on(
+        self, weights: Mapping[str, float], losses: Mapping[str, float], age: int
+    ) -> "Report":
+        """The report of a later step, for the tasks in `losses`."""
+        tasks, scales = tuple(losses), self._scales
+        if scales is not None:
+            scales = torch.cat([scales, scales.new_zeros(1)])[places(tasks, self.tasks)]
+        return dataclasses.replace(
+            self,
+            tasks=tasks,
+            weights=self.weights.new_tensor([weights.get(task, 0) for task in tasks]),
+            gram=rearranged(self.gram, tasks, self.tasks),
+            _scales=scales,
+            losses=self.weights.new_tensor(list(losses.values())),
+            age=age,
+        )
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        return Geometry.from_gram(self.gram, self._noise)
+
+    @cached_property
+    def _nonzero(self) -> Geometry:
+        kept = self.norms != 0
+        return Geometry.from_gram(self.gram[kept][:, kept], self._noise)
+
+    @property
+    def norms(self) -> Tensor:
+        """The length of each task's raw gradient."""
+        return self._geometry.norms
+
+    @property
+    def cosines(self) -> Tensor:
+        """Between each pair of gradients; 0 beside a zero gradient."""
+        return self._geometry.unit.clamp(-1, 1)
+
+    @property
+    def derivatives(self) -> Tensor:
+        """Each gradient's inner product with the update. Positive means that its loss falls."""
+        return self.gram @ self.weights
+
+    @property
+    def update_norm(self) -> float:
+        """The length of the weighted sum of the gradients."""
+        return self._geometry.length(self.weights)
+
+    @property
+    def shares(self) -> Tensor:
+        """The sizes of the method's weights for the scaled gradients, as fractions of their sum.
+
+        The plain sum has no such weights: there, each gradient counts by its norm.
+        """
+        parts = self.weights.abs() * (self.norms if self._scales is None else self._scales)
+        return parts / parts.sum() if parts.any() else parts
+
+    @property
+    def worst_cosine(self) -> float:
+        """The lowest cosine between two nonzero gradients; 1 if there is no such pair."""
+        return float(self._nonzero.unit.clamp(-1, 1).min()) if self.norms.any() else 1.0
+
+    @cached_property
+    def stationarity(self) -> float:
+        """From 0, where no direction lowers every loss, to 1, where all tasks agree.
+
+        It is `min_norm` for gradients of unit length.
+        """
+        if self.non_finite:
+            return math.nan
+        return self._nonzero.stationarity if self.norms.any() else 0.0
+
+    @cached_property
+    def min_norm(self) -> float:
+        """The length of the shortest weighted average of the raw gradients."""
+        if not self.stationarity > 0:
+            return self.stationarity
+        return self._nonzero.length(min_norm_weights(self._nonzero))
+
+    def plot(self) -> "Figure":
+        """A matplotlib heat map of the cosines: red where tasks conflict."""
+        with needs_extra("demo"):
+            from matplotlib.figure import Figure
+        side = 3.5 + 0.14 * len(self.tasks)
+        figure = Figure(figsize=(side + 1, side), layout="constrained")
+        axes = figure.subplots()
+        figure.colorbar(
+            axes.imshow(self.cosines.numpy(), cmap="RdBu", vmin=-1, vmax=1), label="cosine"
+        )
+        axes.set_xticks(range(len(self.tasks)), self.tasks, rotation=90, fontsize=8)
+        axes.set_yticks(range(len(self.tasks)), self.tasks, fontsize=8)
+        return figure
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles hold cached values, and no losses."""
+        names = {field.name for field in dataclasses.fields(self)}
+        vars(self).update({name: value for name, value in state.items() if name in names})
+        vars(self).setdefault("losses", torch.full_like(self.weights, math.nan))
+
+    def __repr__(self) -> str:
+        width = max(4, *map(len, self.tasks))
+        titles = ("weight", "norm", "derivative", "worst cosine")
+        columns = (self.weights, self.norms, self.derivatives, self.cosines.amin(1))
+        lines = ["task".ljust(width) + "".join(f"{title:>14}" for title in titles)]
+        for task, *values in zip(self.tasks, *(column.tolist() for column in columns)):
+            lines.append(task.ljust(width) + "".join(f"{value:>14.4g}" for value in values))
+        lines.append(f"stationarity {self.stationarity:.4g}, min norm {self.min_norm:.4g}")
+        if self.age:
+            lines.append(f"held weights: the gradients were measured {self.age} step(s) ago")
+        if self.approximate:
+            lines.append("approximate: measured on sketches of the gradients")
+        if self.fallback:
+            lines.append(
+                "fallback: the gradients are (nearly) dependent; the exact solver was used"
+            )
+        if self.non_finite:
+            lines.append(f"not finite: {', '.join(self.non_finite)}")
+        return "\n".join(lines)

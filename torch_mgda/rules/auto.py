@@ -1,0 +1,307 @@
+"""The rule of `auto`: MGDA on the losses' relative changes, so that no loss's scale matters.
+
+A task's *size* is its average loss. Its *steepness* is its gradient's length over its size: how
+fast that loss can fall, as a fraction of itself. docs/explanation/auto.md has the rule in words.
+"""
+
+import dataclasses
+import math
+import statistics
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..descent.geometry import Geometry
+from ..descent.measurement import Measurement, rearranged
+from ..descent.methods import scales_for_sum
+from ..descent.normalize import Normalize
+from . import mgda, saved
+from .base import ByTask, Weights
+from .mgda import MGDA, Held
+
+HEADS = ("plain", "peak", "curvature")
+
+# The averages. Each decay is the share that the past keeps.
+LOSS_DECAY, PEAK_DECAY = 0.9, 0.999  # at each step
+STEEPNESS_DECAY, CURVATURE_DECAY, GRAM_DECAY = 0.8, 0.98, 0.5  # at each measurement
+LEAST_CHANGE = 0.01  # one batch whose gradient vanishes must not drag a steepness down for long
+
+# The weights. These were chosen on validation data; see docs/quality.md.
+STEEPNESS_POWER, LEAST_SHARE, HEAD_GAIN = 0.7, 0.5, 30.0
+SHORTEST_BY_CHANCE = 3  # a gradient that is shorter than usual by more is held as if it were not
+
+# The schedule. A measurement costs up to a plain step for each task, hence the longest interval.
+GOOD_BEFORE_GROWING, LONGEST_PER_TASK = 8, 8
+OVERSHOOT = 3  # under SGD, a loss of this many times its size calls for a measurement
+# How far below zero the cosine of a gradient with the held update may be. Among many tasks, some
+# cosine nearly always is; among few, as in a physics-informed network, it is a warning.
+TOLERANCE_PER_TASK, MOST_TOLERANCE = 0.01, 0.1
+
+
+class Level(NamedTuple):
+    """A running average of one task's loss."""
+
+    total: float = 0.0
+    mass: float = 0.0
+    """The sum of the average's weights so far. Dividing by it leaves no bias at the start."""
+    went_negative: bool = False
+    """Zero is then not the loss's floor, and its size says nothing of how far it can fall."""
+    peak: float = 0.0
+    """The highest that the average has been. It fades slowly, so that no spike counts for ever."""
+
+    def after(self, loss: float) -> "Level":
+        total, mass = LOSS_DECAY * self.total + loss, LOSS_DECAY * self.mass + 1
+        peak = max(PEAK_DECAY * self.peak, total / mass)
+        return Level(total, mass, self.went_negative or loss < 0, peak)
+
+
+@dataclasses.dataclass(frozen=True)
+class State(mgda.State):
+    levels: dict[str, Level] = dataclasses.field(default_factory=dict)
+    steepness: dict[str, float] = dataclasses.field(default_factory=dict)
+    curvatures: dict[str, float] = dataclasses.field(default_factory=dict)
+    gram: Tensor | None = None
+    """An average over the measurements, as one batch's is mostly noise."""
+    gram_tasks: tuple[str, ...] = ()
+    interval: int = 1
+    good_in_a_row: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(MGDA):
+    """The rule of `MGDAOptimizer.auto`. It has the arguments of `MGDA`, and one more."""
+
+    normalize: Normalize = "relative"
+    """As in `MGDAOptimizer`."""
+    rescale: str = "relative"
+    """As in `MGDAOptimizer`."""
+    every: Any = "auto"
+    """As in `MGDAOptimizer`."""
+    heads: str | None = None
+    """As in `MGDAOptimizer`. By default "peak" under Adam and its kin, and else "curvature"."""
+
+    def due(self, state: Any, step: int) -> bool:
+        interval = state.interval if self.every == "auto" else self.every
+        return not state.held or state.age >= interval or state.priority != self._priority
+
+    def hold(self, state: Any) -> Weights:
+        sizes, held = self._followed(state.levels), state.held
+        return Weights(
+            _following({task: kept.weight for task, kept in held.items()}, held, sizes),
+            {task: kept.head_weight for task, kept in held.items()},
+            _parts=[(places, _following(weights, held, sizes)) for places, weights in state.parts],
+        )
+
+    def advance(self, state: Any, losses: ByTask) -> State:
+        if state.fresh is not None:
+            return self._after_measuring(self._with_losses_remembered(state), losses)
+        interval = state.interval
+        if self.heads == "curvature" and _any_above(OVERSHOOT, state.levels, losses):
+            interval = min(interval, state.age + 1)  # only a measurement shortens SGD's steps
+        return dataclasses.replace(
+            state,
+            held=mgda.without_awakened(state.held, losses),
+            levels=_updated(state.levels, losses),
+            interval=interval,
+            age=state.age + 1,
+        )
+
+    def _restart(self, state: Any) -> State:
+        return dataclasses.replace(state, interval=1, good_in_a_row=0)
+
+    def _weights(self, state: Any, measurement: Measurement) -> Weights:
+        found, scales = _relate(state, measurement), None
+        if self.normalize == "relative":
+            geometry = Geometry.from_gram(measurement.gram, measurement.noise)
+            terms = measurement.losses.new_tensor(found.of_each) ** STEEPNESS_POWER
+            scales = scales_for_sum(geometry, terms, LEAST_SHARE)
+        if self.heads == "plain" or self.method == "sum":
+            heads = [1.0] * len(measurement.tasks)
+        elif self.heads == "peak":
+            heads = [1 / peak for peak in found.peaks]
+        else:  # no curvature is known of a head that has had no gradient so far
+            pairs = zip(map(found.curvatures.get, measurement.tasks), found.sizes)
+            heads = [HEAD_GAIN / curvature if curvature else 1 / size for curvature, size in pairs]
+        head_weights = measurement.losses.new_tensor(heads)
+        return self._solve(state, measurement, head_weights, scales, found.mean)
+
+    def _after_measuring(self, state: State, losses: ByTask) -> State:
+        assert state.fresh is not None
+        measurement, weights, parts = state.fresh
+        found, levels = _relate(state, measurement), _updated(state.levels, losses)
+        sizes, followed, tasks = _sizes(levels), self._followed(levels), measurement.tasks
+
+        # Growing after a single good measurement is too eager: it ruins physics-informed networks.
+        before = _following(
+            {t: kept.weight for t, kept in state.held.items()}, state.held, followed
+        )
+        good = state.good_in_a_row + 1 if before and _still_serve(before, measurement) else 0
+        growth = 2 if good >= GOOD_BEFORE_GROWING else 1
+        interval = min(growth * state.interval, LONGEST_PER_TASK * len(tasks))
+        interval = interval if good else max(state.interval // 4, 1)
+
+        gram = measurement.gram
+        if state.gram is not None and state.gram_tasks == tasks and state.held.keys() >= {*tasks}:
+            # In the older matrix, let each gradient have shrunk as its loss has.
+            shrunk = gram.new_tensor([_shrinkage(state.held[t], followed.get(t)) for t in tasks])
+            older = rearranged(state.gram, tasks, state.gram_tasks)
+            gram = gram.lerp(older * shrunk.outer(shrunk), GRAM_DECAY)
+        norms = measurement.norms
+        if self.every == "auto" and interval > 1 and not callable(self.method):
+            averaged = dataclasses.replace(measurement, gram=gram)
+            weights, norms = self._weights(state, averaged), averaged.norms
+        if self._follows_losses:
+            # A gradient that was short by chance has a weight that other batches could not bear.
+            usual = norms.new_tensor([found.steepness.get(t, 0) * sizes.get(t, 0) for t in tasks])
+            cuts = measurement.named(
+                (SHORTEST_BY_CHANCE * norms / usual).nan_to_num(1).clamp(max=1)
+            )
+            weights = Weights({t: w * cuts[t] for t, w in weights.shared.items()}, weights.heads)
+        held = mgda.remember(state.held, measurement, weights, sizes)
+        learnt = levels, found.steepness, found.curvatures, gram, tasks, interval, good
+        return State(state.previous_losses, held, parts, self._priority, 1, None, *learnt)
+
+    @property
+    def _follows_losses(self) -> bool:
+        """Whether a held weight of the shared parameters grows as its task's loss falls."""
+        return "relative" in (self.normalize, self.rescale) and self.method != "sum"
+
+    def _followed(self, levels: dict[str, Level]) -> ByTask:
+        return _sizes(levels) if self._follows_losses else {}
+
+    # What the optimizer asks of it.
+
+    def _check_own_options(self) -> None:
+        if self.heads not in (*HEADS, None):
+            raise ValueError(f"Unknown heads {self.heads!r}. Use one of {HEADS}.")
+
+    def _for_optimizer(self, sets_own_length: bool | None) -> "Auto":
+        suited = "curvature" if sets_own_length is False else "peak"
+        return dataclasses.replace(self, heads=self.heads or suited)
+
+    @property
+    def name(self) -> str:
+        """With only the schedule of `auto`, the weights and their state are those of `MGDA`."""
+        return "Auto" if self._remembers else "MGDA"
+
+    @property
+    def _remembers(self) -> bool:  # type: ignore[override]
+        return self._follows_losses or self.heads != "plain"
+
+    @property
+    def _needs_exact_heads(self) -> bool:  # type: ignore[override]
+        return self.heads == "curvature"
+
+    @property
+    def _variant(self) -> str:  # type: ignore[override]
+        return super()._variant + f", heads={self.heads}" * self._remembers
+
+    def init(self) -> State:
+        return State()
+
+    def save(self, state: Any) -> dict[str, Any]:
+        return super().save(state) | {
+            "levels": saved.rows(state.levels),
+            "steepness": dict(state.steepness),
+            "curvatures": dict(state.curvatures),
+            "gram": state.gram,
+            "gram_tasks": list(state.gram_tasks),
+            "schedule": [state.interval, state.good_in_a_row],
+        }
+
+    def _read(self, stored: dict[str, Any]) -> State:
+        if not self._remembers:  # it may come from `MGDA`, and lack what follows
+            stored = self.save(self.init()) | stored
+        tasks, (interval, good_in_a_row) = tuple(stored["gram_tasks"]), stored["schedule"]
+        return State(
+            **vars(super()._read(stored)),
+            levels=saved.records(Level, stored["levels"]),
+            steepness=saved.numbers(stored["steepness"]),
+            curvatures=saved.numbers(stored["curvatures"]),
+            gram=saved.tensor(stored["gram"], len(tasks), len(tasks)) if tasks else None,
+            gram_tasks=tasks,
+            interval=int(interval),
+            good_in_a_row=int(good_in_a_row),
+        )
+
+
+def _updated(levels: dict[str, Level], losses: ByTask) -> dict[str, Level]:
+    """A zero or a NaN most often means that the batch had no labels for the task."""
+    counted = ((task, loss) for task, loss in losses.items() if loss and math.isfinite(loss))
+    return levels | {task: levels.get(task, Level()).after(loss) for task, loss in counted}
+
+
+def _sizes(levels: dict[str, Level]) -> dict[str, float]:
+    return {task: v.total / v.mass for task, v in levels.items() if not v.went_negative}
+
+
+def _any_above(factor: float, levels: dict[str, Level], losses: ByTask) -> bool:
+    return any(losses.get(task, 0) > factor * size for task, size in _sizes(levels).items())
+
+
+def _shrinkage(held: Held, size_now: float | None) -> float:
+    return size_now / held.size if size_now and held.size else 1.0
+
+
+def _following(weights: ByTask, held: dict[str, Held], sizes: ByTask) -> dict[str, float]:
+    """Each weight grows as its task's loss has fallen. One without a size stays as it is."""
+    return {t: w / _shrinkage(held[t], sizes.get(t)) for t, w in weights.items() if t in held}
+
+
+def _still_serve(weights: ByTask, measurement: Measurement) -> bool:
+    """Whether they would lower every loss, give or take the chance conflicts of one batch."""
+    geometry = Geometry.from_gram(measurement.gram, measurement.noise)
+    held = geometry.norms.new_tensor([weights.get(task, 0) for task in measurement.tasks])
+    slopes = geometry.against_units(held * geometry.norms)[geometry.norms > 0]
+    tolerance = min(TOLERANCE_PER_TASK * len(slopes), MOST_TOLERANCE)
+    return bool((slopes > -tolerance * geometry.length(held)).all())
+
+
+class Relative(NamedTuple):
+    """The averages, with one more measurement. The lists are in the order of its tasks."""
+
+    steepness: dict[str, float]
+    curvatures: dict[str, float]
+    of_each: list[float]
+    """The steepness of each task."""
+    mean: float
+    """The geometric mean of those."""
+    sizes: list[float]
+    peaks: list[float]
+
+
+def _relate(state: State, measurement: Measurement) -> Relative:
+    """A task without a size, as its loss is zero or has been negative, counts as being as steep
+    as the others, and gets the size that fits. That ignores both its scale and any constant in it.
+    """
+    losses, heads = measurement.named(measurement.losses), measurement.named(measurement.head_norms)
+    norms = {
+        task: norm or heads[task] for task, norm in measurement.named(measurement.norms).items()
+    }
+    levels = _updated(state.levels, losses)
+    averages = _sizes(levels)
+
+    # A running geometric mean ignores the rare hard batch of a task that is all but solved.
+    known = {t: norm / averages[t] for t, norm in norms.items() if norm and t in averages}
+    for task, now in known.items():
+        before = state.steepness.get(task, now)
+        known[task] = before * max(now / before, LEAST_CHANGE) ** (1 - STEEPNESS_DECAY)
+    mean = statistics.geometric_mean(known.values()) if known else 1.0
+    sizes = {task: averages.get(task) or norm / mean or math.inf for task, norm in norms.items()}
+
+    # A head's curvature is the recent peak of |gradient|^2 / loss. For a quadratic loss, that is at
+    # most twice the greatest curvature, and it rises to that as soon as the steps overshoot. So a
+    # head whose gradient is divided by it takes the longest steps that SGD can bear.
+    curvatures = dict(state.curvatures)
+    for task, size in sizes.items():
+        high = max(size, losses[task]) if task in averages else size  # an average lags a jump
+        if ratio := heads[task] / high * heads[task]:
+            curvatures[task] = max(ratio, CURVATURE_DECAY * curvatures.get(task, 0.0))
+    return Relative(
+        state.steepness | known,
+        curvatures,
+        [known.get(task, mean) for task in losses],
+        mean,
+        list(sizes.values()),
+        [levels[task].peak if task in averages else size for task, size in sizes.items()],
+    )

@@ -1,0 +1,37 @@
+"""Reads the parts of a saved state, and raises a ValueError or the like for any that is unfit."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def number(value: Any) -> float:
+    if not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f"{value!r} is not a finite number")
+    return value
+
+
+def numbers(saved: Mapping[str, Any]) -> dict[str, float]:
+    return {task: number(value) for task, value in saved.items()}
+
+
+def records(kind: type[Record], saved: Mapping[str, Any]) -> dict[str, Record]:
+    """A NamedTuple of numbers for each task."""
+    return {task: kind._make(map(number, row)) for task, row in saved.items()}  # type: ignore[attr-defined]
+
+
+def rows(records: Mapping[str, tuple[Any, ...]]) -> dict[str, list[Any]]:
+    """What `records` reads."""
+    return {task: list(record) for task, record in records.items()}
+
+
+def tensor(saved: Any, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    found = torch.as_tensor(saved, dtype=dtype, device="cpu")
+    if found.shape != shape:
+        raise ValueError(f"a tensor has the shape {tuple(found.shape)}, and not {shape}")
+    return found

@@ -1,0 +1,1 @@
+"""Checkpoints and pickles: today's forms, and the migrations from released ones."""

@@ -1,0 +1,196 @@
+"""What `state_dict` adds to the wrapped optimizer's. It is plain data, and names its rule."""
+
+import contextlib
+import copy
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..graph.parameters import Sharing
+from ..reporting.report import Report
+from ..rules import saved
+from ..rules.goals import Goals
+from ..training.closing import booked
+from ..training.run import OpenStep, Progress, Run
+from . import migrations
+
+VERSION = 3
+KEY = "mgda"
+AFRESH = (
+    f'To keep the wrapped optimizer\'s state and start the weights afresh, set state_dict["{KEY}"] '
+    "= None before you load it."
+)
+
+
+def add_to(state_dict: dict[str, Any], run: Run) -> dict[str, Any]:
+    """`torch.distributed.checkpoint` keeps only "state" and "param_groups", and loads only the keys
+    that a new optimizer has. So the first group carries our state too, in a tuple, which counts as
+    one value. Both name the same objects, so a file holds them once.
+    """
+    ours, (first, *others) = save(run), state_dict["param_groups"]
+    first = {key: value for key, value in first.items() if key != KEY}
+    entry = {KEY: (ours,)} if needs_group_entry(run) else {}
+    return state_dict | {KEY: ours, "param_groups": [first | entry, *others]}
+
+
+def needs_group_entry(run: Run) -> bool:
+    """Other runs get none, so that their older distributed checkpoints lack no key."""
+    return run.goals.has_state or run.options.joint
+
+
+@contextlib.contextmanager
+def loading(state_dict: dict[str, Any], run: Run) -> Iterator[None]:
+    """Takes our part out of `state_dict`, and keeps it only if the rest is loaded too."""
+    entry = state_dict["param_groups"][0].get(KEY)
+    if KEY in state_dict:
+        ours = state_dict.pop(KEY)
+    else:
+        ours = entry[0] if entry and isinstance(entry, tuple | list) else migrations.unpack(entry)
+    ours = migrations.upgrade(ours, VERSION, had_group_entry=bool(entry)) if ours else None
+    before = copy.deepcopy(run.goals.save(run.progress.state))
+    try:
+        loaded = read(ours, run, sum(len(group["params"]) for group in state_dict["param_groups"]))
+        yield
+    except BaseException:
+        run.goals.load(before)  # a user's method keeps its state in itself
+        raise
+    loaded.put_in(run)
+
+
+def save(run: Run) -> dict[str, Any]:
+    progress, goals = booked(run), run.goals
+    sharing = progress.sharing
+    return {
+        "version": VERSION,
+        "rule": goals.rule.name,
+        "variant": goals.variant,
+        **goals.save(progress.state),
+        "goals": {name: value for name, value in goals.as_dict().items() if name in run.assigned},
+        "steps": progress.steps,
+        "age": progress.age,
+        "tasks": list(progress.tasks),
+        "must_measure": progress.must_measure,
+        "measured": progress.measured and _plain_report(progress.measured),
+        "sharing": sharing
+        and {
+            "owners": list(map(list, sharing.owners.items())),
+            "shared": sorted(sharing.shared),
+            "divided": sorted(sharing.divided),
+        },
+        "overlapping": sorted(run.overlapping),
+        "passes_communicate": run.passes_communicate,
+    }
+
+
+class Loaded(NamedTuple):
+    goals: Goals
+    assigned: set[str]
+    progress: Progress
+    overlapping: frozenset[int] = frozenset()
+    passes_communicate: bool = False
+
+    def put_in(self, run: Run) -> None:
+        run.goals, run.assigned, run.progress, run.overlapping, run.passes_communicate = self
+        run.open, run.closed = OpenStep(), None
+
+
+def read(ours: dict[str, Any] | None, run: Run, params: float = math.inf) -> Loaded:
+    """Checks it all, and changes nothing in `run`. The checkpoint has `params` parameters."""
+    if ours is None:
+        return Loaded(run.goals, run.assigned, Progress(run.goals.init()))
+    same_rule = _is_of_this_rule(ours, run.goals)
+    try:
+        ours = _checked_copy(ours)
+        goals, assigned = run.goals.changed(**ours["goals"]), run.assigned | ours["goals"].keys()
+        if not same_rule:
+            return Loaded(goals, assigned, Progress(goals.init()))
+        overlapping = _positions(ours["overlapping"], params)
+        progress = _read_progress(ours, goals, params)
+        return Loaded(goals, assigned, progress, overlapping, bool(ours["passes_communicate"]))
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        fault = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"This checkpoint's MGDA state is damaged: {fault}. {AFRESH}") from error
+
+
+def _is_of_this_rule(ours: dict[str, Any], goals: Goals) -> bool:
+    theirs, variant, name = ours.get("rule"), ours.get("variant"), goals.rule.name
+    if theirs == name and variant in (goals.variant, None):
+        return True
+    if theirs != name and variant is not None:
+        raise ValueError(
+            f"This checkpoint was made by the rule {theirs}, but this optimizer has the rule "
+            f"{name}. Build it as the saved one was built. {AFRESH}"
+        )
+    # Older releases did not say which rule they had, and loaded into any; so do changed options.
+    if theirs is None and goals.reads_older_state:
+        return True
+    described = (f"{n} ({v})" if v else n for n, v in ((theirs, variant), (name, goals.variant)))
+    if theirs is not None:
+        warnings.warn(
+            "This checkpoint was made by the rule {}, but this optimizer has the rule {}. The "
+            "weights start afresh.".format(*described),
+            stacklevel=6,
+        )
+    return False
+
+
+def _checked_copy(value: Any) -> Any:
+    """With its tensors on the CPU, wherever `torch.load` has put them."""
+    if isinstance(value, Mapping):
+        duplicate: Any = copy.copy(value)  # a module's state dict has attributes
+        duplicate.update({key: _checked_copy(item) for key, item in value.items()})
+        return duplicate
+    if type(value) in (list, tuple):
+        return type(value)(map(_checked_copy, value))
+    is_tensor = isinstance(value, Tensor)
+    if value.isnan().any() if is_tensor else isinstance(value, float) and math.isnan(value):
+        raise ValueError("it has a NaN")
+    return value.to("cpu", copy=True) if is_tensor else value
+
+
+def _positions(stored: Any, params: float) -> frozenset[int]:
+    if not all(type(position) is int and -1 <= position < params for position in stored):
+        raise ValueError("it names parameters that this optimizer's groups do not have")
+    return frozenset(stored)
+
+
+def _read_progress(ours: dict[str, Any], goals: Goals, params: float) -> Progress:
+    measured, sharing = ours["measured"] and _read_report(ours["measured"]), ours["sharing"]
+    if sharing:
+        owners = dict(sharing["owners"])
+        _positions(owners, params)
+        shared, divided = (_positions(sharing[key], params) for key in ("shared", "divided"))
+        sharing = Sharing((), owners, shared, divided)
+    return Progress(
+        steps=int(saved.number(ours["steps"])),
+        age=int(saved.number(ours["age"])),
+        tasks=tuple(ours["tasks"]),
+        measured=measured if sharing else None,
+        sharing=sharing,
+        must_measure=bool(ours["must_measure"]),
+        state=goals.load(ours),
+    )
+
+
+def _upper(size: int) -> tuple[Tensor, ...]:
+    return tuple(torch.triu_indices(size, size, device="cpu"))
+
+
+def _plain_report(report: Report) -> dict[str, Any]:
+    """With half of the symmetric Gram matrix: for a thousand tasks, that saves 4 MB."""
+    return report.__getstate__() | {"gram": report.gram[_upper(len(report.tasks))]}
+
+
+def _read_report(stored: dict[str, Any]) -> Report:
+    fields, size = dict(stored), len(stored["tasks"])
+    for key in ("tasks", "non_finite", "shared"):
+        fields[key] = tuple(stored[key])
+    for key in ("weights", "losses", "_scales"):
+        fields[key] = None if stored[key] is None else saved.tensor(stored[key], size)
+    half, gram = saved.tensor(stored["gram"], size * (size + 1) // 2), fields["weights"].diag()
+    gram[_upper(size)] = gram.T[_upper(size)] = half
+    return Report(**fields | {"gram": gram})

@@ -1,0 +1,57 @@
+"""A whole optimizer's pickle. Unlike a checkpoint, it has the rule, the options and the report.
+
+It names public classes only, so that all others may move.
+"""
+
+import dataclasses
+from typing import Any
+
+from ..passes.jacobian import Jacobian, MicroBatch
+from ..rules.goals import Goals
+from ..rules.keywords import read_rule
+from ..training.options import Options
+from ..training.run import Run
+from . import checkpoints, migrations
+
+JACOBIAN_FIELDS = ("rows", "named", "columns", "vacant")
+
+
+def save(run: Run) -> dict[str, Any]:
+    stored = run.open.stored
+    return {
+        "version": checkpoints.VERSION,
+        "checkpoint": checkpoints.save(run),
+        "rule": run.goals.given,
+        "goals": run.goals.as_dict(),
+        "options": {f.name: getattr(run.options, f.name) for f in dataclasses.fields(run.options)},
+        "report": run.report,
+        "suspects": run.open.suspects,
+        "accumulated": stored
+        and {name: getattr(stored, name) for name in JACOBIAN_FIELDS}
+        | {"micro_batches": list(map(tuple, stored.micro_batches))},
+    }
+
+
+def load(stored: dict[str, Any]) -> Run:
+    stored = _from_2(stored) if stored["version"] < 3 else stored
+    ours = migrations.upgrade(stored["checkpoint"], checkpoints.VERSION, had_group_entry=True)
+    run = Run(Options(**stored["options"]), Goals(stored["rule"], **stored["goals"]))
+    checkpoints.read(ours | {"rule": run.goals.rule.name}, run).put_in(run)
+    run.latest, run.open.suspects = stored["report"], set(stored["suspects"])
+    if fields := stored["accumulated"]:
+        micro_batches = [MicroBatch(*batch) for batch in fields["micro_batches"]]
+        run.open.jacobian = Jacobian(**fields | {"micro_batches": micro_batches}, sums_outside=True)
+    return run
+
+
+def _from_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Versions 1 and 2 had a checkpoint's keys, and the keywords in place of a rule."""
+    options = dict(old["options"])
+    keywords = {key: old[key] for key in ("method", "normalize", "delta")} | old["rule"]
+    goals = {"priority": keywords.pop("priority", None)}
+    return old | {
+        "checkpoint": old | {"method": None},
+        "rule": read_rule(None, keywords | {"every": options.pop("every", 1)}, None),
+        "goals": goals,
+        "options": options,
+    }

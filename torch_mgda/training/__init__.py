@@ -1,0 +1,1 @@
+"""One step, from `combine` to `step()`. Read `combining.py` first."""

@@ -1,0 +1,140 @@
+"""A step between measurements: one backward pass, with weights that are known already."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..distributed import Ranks
+from ..graph.tasks import Tasks
+from ..graph.trunk import split_at_features
+from ..passes.base import HoldingPasses
+from ..passes.batch import Batch
+from ..passes.combined_loss import combined_loss, running
+from ..passes.gradients import Gradients
+from ..passes.held import HeldPasses
+from ..passes.sharded import (
+    WHOLE_TRUNK,
+    ShardedFeaturePasses,
+    ShardedHeldFeaturePasses,
+    ShardedHeldPasses,
+)
+from ..passes.totals import SentLosses, send_losses
+from ..rules.base import Weights
+from ..support.host import to_device
+from . import refusals
+from .measuring import MeasuringStep, for_parameters, read_batch
+from .run import HeldReport, Run
+
+
+def held_loss(
+    run: Run,
+    params: list[Tensor],
+    ranks: Ranks,
+    tasks: Tasks,
+    features: list[Tensor],
+    accumulate: bool,
+) -> Tensor | None:
+    """None if these losses must be measured after all."""
+    weights = run.goals.hold(run.progress.state)
+    new_task = any(task not in weights.shared for task in tasks.differentiable())
+    if new_task and ranks.size == 1:  # one rank of several cannot decide that alone
+        return None
+    joint = accumulate or (run.options.joint and not features and not run.options.sketch)
+    step = HeldStep(run, params, ranks, tasks, weights, joint, new_task)
+    if weights.heads is None:
+        return _WeightedSum.apply(tasks.vector, step)
+    return _with_heads_apart(step, features)
+
+
+@dataclasses.dataclass(frozen=True)
+class HeldStep:
+    run: Run
+    params: list[Tensor]
+    ranks: Ranks
+    tasks: Tasks
+    weights: Weights
+    joint: bool
+    new_task: bool
+
+    def send(self, scale: Tensor) -> SentLosses:
+        return send_losses(self.tasks, scale, self.ranks, self.run.progress.tasks, self.new_task)
+
+    def note(self, losses: SentLosses) -> None:
+        """Adds this backward pass to the open step."""
+        run, progress = self.run, self.run.progress
+        step = run.enter_backward(self.params, may_wait=self.params[0].is_cpu)
+        step.losses.append(losses)
+        step.unchecked, step.joint = True, step.joint or self.joint
+        assert progress.measured is not None
+        run.latest = HeldReport(
+            progress.measured, self.weights.shared, tuple(step.losses), step.joint, progress.age
+        )
+        run.buffers.release()
+
+
+class _WeightedSum(torch.autograd.Function):
+    """Has the value of the plain sum, and the gradient of the weighted one."""
+
+    @staticmethod
+    def forward(ctx: Any, losses: Tensor, step: HeldStep) -> Tensor:
+        ctx.step = step
+        return losses.sum()
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor, None]:
+        step: HeldStep = ctx.step
+        step.note(step.send(scale))
+        weights, others = step.weights.shared, step.weights._others or 1.0
+        factors = [weights.get(task, others) for task in step.tasks.names]
+        dtype = torch.promote_types(scale.dtype, torch.float32)
+        return to_device(factors, dtype, scale.device) * scale, None
+
+
+# The rest is for rules that give the heads other weights than the shared parameters.
+
+
+@dataclasses.dataclass(frozen=True)
+class _StepWithHeads:
+    step: HeldStep
+    passes: HoldingPasses
+    instead: MeasuringStep | None
+    """If this rank has a new task. Only in the backward pass do the ranks learn whether all do."""
+
+    def backward(self, scale: Tensor, keep_graph: bool) -> Gradients:
+        losses = self.step.send(scale)
+        if self.instead and losses.ranks_with_new_task == self.step.ranks.size:
+            return self.instead.backward(scale, keep_graph=True)
+        with running(self.passes, scale, keep_graph) as backward:
+            gradients = self.passes.run(backward)
+        self.step.note(losses)
+        return gradients
+
+
+def _with_heads_apart(step: HeldStep, features: list[Tensor]) -> Tensor | None:
+    run, sharing = step.run, step.run.progress.sharing
+    assert sharing is not None
+    # Under FSDP2 with features, no measurement has shown which parameters are heads.
+    needs_features = sharing.owners.keys() == {WHOLE_TRUNK}
+    if needs_features and not features:
+        return None
+    batch = read_batch(run, step.params, step.ranks, step.tasks, features if needs_features else [])
+    instead = MeasuringStep(run, batch) if step.new_task else None
+    return combined_loss(_StepWithHeads(step, _plan(step, batch), instead))
+
+
+def _plan(step: HeldStep, batch: Batch) -> HoldingPasses:
+    progress = step.run.progress
+    assert progress.sharing is not None
+    assert progress.measured is not None
+    weights = for_parameters(step.weights, progress.sharing, step.tasks.names)
+    spare = dict(zip(progress.measured.tasks, progress.measured.weights.tolist()))
+    if not batch.ranks.shards:
+        return HeldPasses(batch, weights, progress.sharing, spare, step.run.passes_communicate)
+    refusals.check_holds_every_shard(batch)
+    if not batch.graph.features:
+        return ShardedHeldPasses(batch, weights, progress.sharing, spare)
+    split = split_at_features(batch.graph)
+    refusals.check_split(batch, split)
+    return ShardedHeldFeaturePasses(ShardedFeaturePasses(batch, split), weights)

@@ -1,0 +1,156 @@
+"""The optimizer that `MGDAOptimizer` wraps: what it may be, and several of them as one."""
+
+import collections
+import dis
+import functools
+import inspect
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from ..support import internals
+
+
+def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
+    members = list(optimizer) if isinstance(optimizer, list | tuple) else [optimizer]
+    for member in members or [optimizer]:
+        if not isinstance(member, Optimizer) or hasattr(type(member), "combine"):
+            raise TypeError(
+                "MGDAOptimizer wraps a plain torch.optim optimizer or a list of them, not a "
+                f"{type(member).__name__}: MGDAOptimizer(torch.optim.Adam(model.parameters()))."
+            )
+        if isinstance(member, torch.optim.LBFGS):
+            raise TypeError(
+                "LBFGS compares losses and gradients at several points, for a line search and for "
+                "curvature, but MGDA's direction is not the gradient of any one loss. To finish a "
+                "run with it, fix the weights at optimizer.report.weights, and give a bare LBFGS "
+                "that weighted sum, without combine."
+            )
+        if len(members) > 1 and needs_closure(member):
+            raise TypeError(
+                f"{type(member).__name__} needs a closure, so it must be wrapped alone."
+            )
+    return OptimizerList(members) if len(members) > 1 else members[0]  # type: ignore[arg-type,return-value]
+
+
+def sets_own_length(optimizer: Optimizer) -> bool | None:
+    """Adam and its kin set each step's length by themselves; SGD takes it from the gradient."""
+    return all("eps" in group or "betas" in group for group in optimizer.param_groups)
+
+
+def _closure_parameter(optimizer: Optimizer) -> inspect.Parameter | None:
+    return inspect.signature(type(optimizer).step).parameters.get("closure")
+
+
+def needs_closure(optimizer: Optimizer) -> bool:
+    closure = _closure_parameter(optimizer)
+    return closure is not None and closure.default is closure.empty
+
+
+@functools.cache
+def may_use_closure(kind: type[Optimizer]) -> bool:
+    """PyTorch's own only call it once, at the start. Others may call it again, or read the loss.
+
+    Some take a closure and ignore it. For those we must call it, so their code is looked at.
+    """
+    step = inspect.unwrap(kind.step)
+    if kind is OptimizerList or step.__module__.startswith("torch."):
+        return False
+    parameters = inspect.signature(step).parameters.values()
+    names = {p.name for p in parameters if p.name == "closure" or p.kind is p.VAR_POSITIONAL}
+    loads = [op.argrepr for op in dis.get_instructions(step) if op.opname.startswith("LOAD_")]
+    return any(names.intersection(loaded.split(", ")) for loaded in loads)
+
+
+class OptimizerList(Optimizer):
+    """To schedulers, scalers and checkpoints, it is one optimizer with all their groups."""
+
+    def __init__(self, optimizers: Sequence[Optimizer]) -> None:
+        held = [
+            id(p) for each in optimizers for group in each.param_groups for p in group["params"]
+        ]
+        if len(set(held)) < len(held):
+            raise ValueError("A parameter is in two of the optimizers. Give each to only one.")
+        self.__setstate__({"optimizers": list(optimizers)})
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+        return [group for each in self.optimizers for group in each.param_groups]
+
+    @property
+    def state(self) -> Mapping[Any, Any]:  # type: ignore[override]
+        return _JointState(self.optimizers)
+
+    @property
+    def defaults(self) -> dict[str, Any]:  # type: ignore[override]
+        """Only the settings that all have, so that a scheduler cycles no other."""
+        first, *others = (each.defaults for each in self.optimizers)
+        return {key: value for key, value in first.items() if all(key in other for other in others)}
+
+    @internals.fires_own_hooks
+    def step(self, **options: Any) -> None:  # type: ignore[override]
+        for each in self.optimizers:
+            each.step(**options)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        for each in self.optimizers:
+            each.zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """To the last optimizer, so that the other parameters keep their positions."""
+        self.optimizers[-1].add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """In the usual form, with the parameters numbered through."""
+        joint: dict[str, Any] = {"state": {}, "param_groups": [], "others": []}
+        offset = 0
+        for each in self.optimizers:
+            own = dict(each.state_dict())
+            joint["state"] |= {offset + key: value for key, value in own.pop("state").items()}
+            groups = own.pop("param_groups")
+            joint["param_groups"] += [
+                g | {"params": [offset + k for k in g["params"]]} for g in groups
+            ]
+            joint["others"].append(own)
+            offset += sum(len(group["params"]) for group in groups)
+        return joint
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        sizes = [len(group["params"]) for group in state_dict["param_groups"]]
+        if sizes != [len(group["params"]) for group in self.param_groups]:
+            raise ValueError(
+                "The checkpoint's parameter groups do not match these optimizers'. Pass the same "
+                "optimizers, in the same order."
+            )
+        groups, state = iter(state_dict["param_groups"]), state_dict["state"]
+        for each, others in itertools.zip_longest(self.optimizers, state_dict.get("others", ())):
+            own = list(itertools.islice(groups, len(each.param_groups)))
+            kept = {key: state[key] for group in own for key in group["params"] if key in state}
+            each.load_state_dict({"state": kept, "param_groups": own, **(others or {})})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"optimizers": self.optimizers}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.optimizers: list[Optimizer] = state["optimizers"]
+        super().__setstate__({})
+
+    def __repr__(self) -> str:
+        return repr(self.optimizers)
+
+
+class _JointState(collections.ChainMap[Any, Any]):
+    """The members' states as one mapping. A write goes to the parameter's own optimizer."""
+
+    def __init__(self, optimizers: Sequence[Optimizer]) -> None:
+        super().__init__(*(each.state for each in optimizers))
+        self._owner = {p: o.state for o in optimizers for g in o.param_groups for p in g["params"]}
+
+    def __getitem__(self, param: Any) -> Any:
+        return self._owner[param][param]
+
+    def __setitem__(self, param: Any, value: Any) -> None:
+        self._owner[param][param] = value
