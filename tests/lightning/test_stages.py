@@ -40,7 +40,7 @@ def test_accumulation_equals_the_large_batch():
     module, expected, data = Shared(), Net(), batches(14, 48)
     trainer = fit(module, [x for whole in data for x in whole.chunk(3)], accumulate_grad_batches=3)
     check_parameters(module, train(expected, auto(expected), data), 1e-4)
-    assert trainer.optimizers[0].state_dict()["mgda"]["schedule"][0] > 1
+    assert trainer.optimizers[0].state_dict()["mgda"]["state"]["schedule"][0] > 1
 
 
 @pytest.mark.parametrize("listed", [False, True])

@@ -41,7 +41,7 @@ def follow(reference, optimizer_for, steps, scales=(1, 1, 1)):
 
 
 def aimed_at_sum(rows, terms):
-    """The shortest direction on which each loss falls as under the sum of `terms` unit gradients."""
+    """The shortest direction on which each loss falls as under this sum of unit gradients."""
     norms = rows.norm(dim=1)
     units = rows / norms[:, None]
     scales = norms * (units @ (terms @ units)).maximum(terms / 2)
