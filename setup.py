@@ -62,15 +62,15 @@ def cuda_libraries() -> list[Extension]:
     # nvcc may be a wrapper script, far from the toolkit. A dry run names the real one.
     command = [nvcc, "--dryrun", "-c", str(SOURCES / "cuda/launch.cu")]
     plan = subprocess.run(command, capture_output=True, text=True, check=False).stderr
-    home = re.search(r"^#\$ TOP=(.+)$", plan, re.MULTILINE)
-    if not home or f"__CUDACC_VER_MAJOR__={torch.version.cuda.split('.')[0]} " not in plan:
+    if f"__CUDACC_VER_MAJOR__={torch.version.cuda.split('.')[0]} " not in plan:
         return []
+    # Debian's and Ubuntu's nvcc names no toolkit: its libraries are in the system's own folders.
+    homes = re.findall(r"^#\$ TOP=(.+)$", plan, re.MULTILINE)[:1]
     extension = library(
         "_cuda",
         ["cuda/operators.cpp", "cuda/launch.cu"],
         ["torch_cpu", "torch_cuda", "cudart_static", "dl", "rt", "pthread"],
-        Path(home[1], "lib64"),
-        Path(home[1], "lib"),
+        *(Path(home, folder) for home in homes for folder in ("lib64", "lib")),
     )
     extension.define_macros.append(("USE_CUDA", None))
     return [extension]

@@ -20,6 +20,8 @@ def run_all(train: Callable[[Job], Any], jobs: Iterable[Job], log: Path) -> dict
     log.parent.mkdir(parents=True, exist_ok=True)
     log.touch()
     known = dict(map(json.loads, log.read_text().splitlines()))
+    if all(repr(job) in known for job in jobs):
+        return {job: known[repr(job)] for job in jobs}
     workers = int(os.environ.get("WORKERS") or os.cpu_count() or 1)
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, torch.set_num_threads, (1,)) as pool:

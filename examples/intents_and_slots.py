@@ -5,6 +5,7 @@ al., 2018). Words and their tags are separated by spaces.
 """
 
 import argparse
+import functools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,12 @@ from transformers import (
     set_seed,
 )
 
+from text_tables import read_columns
 from torch_mgda.transformers import MGDATrainer
 
 IGNORED = -100
 COLUMNS = ["split", "words", "intent", "slots"]
+SPLITS = ["train", "valid", "validation", "val", "dev", "test"]
 
 
 class IntentsAndSlots(nn.Module):
@@ -51,13 +54,28 @@ class IntentsAndSlots(nn.Module):
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    table = pd.read_csv(path, dtype=str, keep_default_na=False)
-    if missing := [name for name in COLUMNS if name not in table]:
-        raise ValueError(f"{path} lacks the columns {missing}. It must be a CSV with {COLUMNS}.")
-    table = table.assign(words=table["words"].str.split(), slots=table["slots"].str.split())
-    if len(uneven := table.index[table["words"].str.len() != table["slots"].str.len()]):
-        raise ValueError(f"{path}, line {uneven[0] + 2}: there must be one slot tag for each word.")
+    table = read_columns(path, COLUMNS)
+    words, slots = table["words"].map(str.split), table["slots"].map(str.split)
+    table = table.assign(split=table["split"].map(str.lower), words=words, slots=slots)
+    faults = {
+        f"the split must be one of {SPLITS}": ~table["split"].isin(SPLITS),
+        "there must be one slot tag for each word": words.map(len) != slots.map(len),
+        "a slot tag must be O, or begin with B- or I-": ~slots.map(_are_tags).astype(bool),
+    }
+    for column in ("intent", "slots"):
+        names = table[column].explode()
+        first = names.groupby(names.map(str.lower).to_numpy()).transform("first")
+        faults[f"a name under {column!r} differs only in case from an earlier one"] = names != first
+    for fault, lines in faults.items():
+        if lines.any():
+            raise ValueError(f"{path}, line {lines.idxmax()}: {fault}.")
+    if missing := sorted({"train", "test"} - set(table["split"])):
+        raise ValueError(f"{path} has no row whose split is {missing[0]!r}.")
     return table
+
+
+def _are_tags(tags: list[str]) -> bool:
+    return all(tag == "O" or tag.startswith(("B-", "I-")) for tag in tags)
 
 
 def encode(row: Any, tokenizer: Any, intents: list[str], tags: list[str]) -> dict[str, Any]:
@@ -98,6 +116,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--encoder", default="sentence-transformers/all-MiniLM-L6-v2")
     parser.add_argument("--epochs", type=float, default=1)
     parser.add_argument("--rate", type=float, default=2e-4)
+    rules = ["balanced", "auto"]
+    parser.add_argument("--rules", nargs="+", choices=rules, default=rules)
     args = parser.parse_args(arguments)
 
     table, tokenizer = read_table(args.table), AutoTokenizer.from_pretrained(args.encoder)
@@ -109,7 +129,8 @@ def main(arguments: list[str] | None = None) -> None:
         ]
         for split in ("train", "test")
     )
-    for name, kind in (("plain sum", Trainer), ("auto", MGDATrainer)):
+    trainers = {rule: functools.partial(MGDATrainer, rule=rule) for rule in args.rules}
+    for name, kind in ({"plain sum": Trainer} | trainers).items():
         set_seed(0)
         with tempfile.TemporaryDirectory() as folder:
             settings = TrainingArguments(

@@ -8,6 +8,7 @@ from .measure import measure_stationarity
 from .optimizer import MGDAOptimizer
 from .reporting.history import History
 from .reporting.report import Report
+from .reporting.summary import Summary
 from .storage.old_pickles import register_old_modules
 
 __version__ = "0.3.0"
@@ -17,6 +18,7 @@ __all__ = [
     "History",
     "MGDAOptimizer",
     "Report",
+    "Summary",
     "backend",
     "common_descent",
     "gram",
@@ -27,6 +29,6 @@ __all__ = [
 ]
 
 # Pickles name a class by its module. This one will last, wherever the code moves.
-for _class in (Basis, Descent, History, MGDAOptimizer, Report):
+for _class in (Basis, Descent, History, MGDAOptimizer, Report, Summary):
     _class.__module__ = __name__
 register_old_modules()

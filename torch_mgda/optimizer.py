@@ -2,7 +2,7 @@
 
 import copy
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from torch import Tensor
@@ -14,14 +14,16 @@ from .distributed import Group
 from .graph.parameters import Parameters
 from .graph.tasks import Losses
 from .reporting.report import Report
+from .reporting.summary import Summary, summarise
 from .rules.base import Rule
 from .rules.goals import Goals
 from .rules.keywords import preset, read_rule
+from .rules.limits import Limits
 from .rules.priority import Priority
 from .storage import checkpoints, old_pickles, pickles
 from .support import internals
-from .training.closing import Closing, Closure
-from .training.combining import combine
+from .training.closing import Closing, Closure, booked
+from .training.combining import change_goals, combine
 from .training.options import Options, Tensors, read_tensors
 from .training.run import OpenStep, Run
 from .training.wrapped import OptimizerList, as_one, sets_own_length
@@ -38,9 +40,9 @@ def _forwarded(name: str) -> Any:
 
 
 class MGDAOptimizer(Optimizer):
-    """Wraps an optimizer, so that its gradient is a direction that lowers every task's loss.
+    """Wraps an optimizer, and chooses the weights of several losses for it.
 
-    Start with `MGDAOptimizer.auto`, which picks the options for you. Call `combine` where you
+    Start with `MGDAOptimizer.balanced`, which picks the options for you. Call `combine` where you
     summed the losses. The rest is the usual `torch.optim` interface.
 
     Args:
@@ -73,8 +75,13 @@ class MGDAOptimizer(Optimizer):
         micro_batches: under gradient accumulation, each one gets "separate" weights, or they are
             "joint" and give the update of the large batch. By default they are separate, unless
             `rule` is given.
-        priority: a dict from a task's name to a positive number; a task left out has 1. A task of
-            priority 3 is asked to fall three times as steeply.
+        priority: a dict from a task's name to a number; a task left out has 1. A task of
+            priority 3 is asked to fall three times as steeply, and 0 switches a task off.
+        limits: a dict from a loss's name to the value at or under which to keep it, in the units in
+            which it is passed. Such a loss is driven no lower than it need be.
+        fixed: the names of terms that keep the coefficient that you gave them, such as
+            regularisers. They take the other tasks' typical weight, and may rise.
+        primary: the name of the one task that matters. The others count as far as they help it.
         rule: what chooses the weights: one of `torch_mgda.rules`, or your own. It takes the place
             of `method`, `normalize`, `rescale`, `heads`, `every`, `tol` and `delta`.
 
@@ -111,6 +118,9 @@ class MGDAOptimizer(Optimizer):
         every: int | Literal["auto"] = 1,
         micro_batches: str | None = None,
         priority: Priority | None = None,
+        limits: Limits | None = None,
+        fixed: Iterable[Any] | None = None,
+        primary: Any = None,
         rule: Rule | None = None,
     ) -> None:
         optimizer = as_one(optimizer)
@@ -121,7 +131,7 @@ class MGDAOptimizer(Optimizer):
         keywords: dict[str, Any] = {"method": method, "normalize": normalize, "rescale": rescale}
         keywords |= {"every": every, "heads": heads, "tol": tol, "delta": delta}
         rule = read_rule(rule, keywords, sets_own_length(optimizer))
-        self._set_up(optimizer, Run(options, Goals(rule, priority)))
+        self._set_up(optimizer, Run(options, Goals(rule, priority, limits, fixed, primary)))
         Parameters(self._params(), shared)  # raises now, not at the first step
 
     def _set_up(self, optimizer: Optimizer, run: Run) -> None:
@@ -136,12 +146,33 @@ class MGDAOptimizer(Optimizer):
             self.param_groups[0][checkpoints.KEY] = ()
 
     @classmethod
+    def balanced(
+        cls,
+        optimizer: Optimizer | Sequence[Optimizer],
+        within: float | Literal["auto"] = "auto",
+        **options: Any,
+    ) -> "MGDAOptimizer":
+        """The recommended setting: it stays near your own sum, and repairs what is out of scale.
+
+        Every step is an ordinary weighted sum, and few of them measure the tasks' gradients.
+
+        Args:
+            optimizer: the one to wrap.
+            within: no two weights differ by more than this factor. With 1, it trains on your
+                plain sum, and only reports. "auto" is 1.5 for losses that are in scale, and repairs
+                those that are far out of it.
+            **options: the class's arguments, but for `method`, `normalize`, `rescale`, `heads`,
+                `tol` and `delta`.
+        """
+        return cls(optimizer, **preset("balanced", options | {"within": within}))
+
+    @classmethod
     def auto(cls, optimizer: Optimizer | Sequence[Optimizer], **options: Any) -> "MGDAOptimizer":
-        """The recommended setting: it ignores each loss's scale, and costs about one backward pass.
+        """For losses whose units mean nothing: it ignores their scales and coefficients.
 
         It is short for `normalize="relative", rescale="relative", every="auto",
-        micro_batches="joint"`, with `heads="peak"` for Adam and its kin (any optimizer that has an
-        `eps` or `betas`), and `heads="curvature"` for SGD and all others.
+        micro_batches="joint"`, with `heads="peak"` for Adam and its kin (an optimizer that has an
+        `eps` or `betas`, unless it is a kind of SGD), and `heads="curvature"` for all others.
 
         Args:
             optimizer: the one to wrap.
@@ -155,8 +186,8 @@ class MGDAOptimizer(Optimizer):
     ) -> Tensor:
         """The sum of the losses, as a scalar whose backward pass leaves MGDA's update in `.grad`.
 
-        A coefficient on a task's loss is cancelled in the shared parameters. Add a regulariser to
-        the loss that it regularises: as a task of its own, it would count as much as that loss.
+        Except under `balanced`, a coefficient on a task's loss is cancelled in the shared
+        parameters. So name a regulariser in `fixed`, or it will count as much as any task.
 
         Args:
             losses: a dict, whose keys name the tasks, a sequence of scalars, or a 1-D tensor.
@@ -173,6 +204,11 @@ class MGDAOptimizer(Optimizer):
         """What the latest backward pass found; None before the first."""
         return self._run.report
 
+    def summary(self) -> Summary:
+        """What has happened over the run, and one line of advice. Print it, or read its fields."""
+        progress, goals = booked(self._run), self._run.goals
+        return summarise(progress.ledger, goals.apart, *goals.at_limits(progress.state))
+
     @property
     def priority(self) -> Mapping[str, float]:
         """The argument of that name. To change it during training, assign a new dict."""
@@ -180,8 +216,26 @@ class MGDAOptimizer(Optimizer):
 
     @priority.setter
     def priority(self, priority: Priority | None) -> None:
-        self._run.goals = self._run.goals.changed(priority=priority)
-        self._run.assigned = self._run.assigned | {"priority"}
+        change_goals(self._run, priority=priority)
+
+    @property
+    def limits(self) -> Mapping[str, float]:
+        """The argument of that name. To change it during training, assign a new dict."""
+        return types.MappingProxyType(self._run.goals.limits)
+
+    @limits.setter
+    def limits(self, limits: Limits | None) -> None:
+        change_goals(self._run, limits=limits)
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The argument of that name."""
+        return self._run.goals.fixed
+
+    @property
+    def primary(self) -> str | None:
+        """The argument of that name."""
+        return self._run.goals.primary
 
     @property
     def rule(self) -> Rule:
@@ -284,9 +338,13 @@ class MGDAOptimizer(Optimizer):
         return duplicate
 
     def __eq__(self, other: object) -> bool:
-        """Equal to what it wraps. Lightning then accepts a scheduler that was built on that."""
-        wrapped = [self.optimizer, *getattr(self.optimizer, "optimizers", ())]
-        return other is self or any(other is each for each in wrapped)
+        """Equal to what it wraps. Lightning then accepts a scheduler that was built on that.
+
+        No hash can equal those of a list's several members, so only one with a scheduler counts.
+        """
+        members = getattr(self.optimizer, "optimizers", ())
+        scheduled = (each for each in members if "initial_lr" in each.param_groups[0])
+        return any(other is each for each in (self, self.optimizer, *scheduled))
 
     def __hash__(self) -> int:
         return hash(self.optimizer)

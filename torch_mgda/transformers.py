@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .distributed import is_sharded
+from .graph.outputs import LOSS_FIELDS, OutputReader, over_replicas
 from .graph.tasks import Losses, read_losses
 from .optimizer import MGDAOptimizer
 from .reporting.logged import metrics_of
@@ -23,8 +25,6 @@ with needs_extra("transformers"):
 
 __all__ = ["MGDATrainer"]
 
-LOSS_FIELDS = ("losses", "loss_dict")
-
 
 class MGDATrainer(Trainer):
     """A `Trainer` that wraps its optimizer in an `MGDAOptimizer`, and combines several losses.
@@ -34,7 +34,7 @@ class MGDATrainer(Trainer):
 
     Args:
         *args: as for `Trainer`.
-        rule: "auto" for that class method of `MGDAOptimizer`, or a `Rule`.
+        rule: "balanced" or "auto" for that class method of `MGDAOptimizer`, or a `Rule`.
         mgda: further options for it.
         **kwargs: as for `Trainer`.
     """
@@ -56,30 +56,23 @@ class MGDATrainer(Trainer):
         options = dict(mgda or {})
         self._mgda_options = preset(options.pop("rule", rule), options)
         # The losses are means, so the Trainer must divide by the number of micro-batches.
-        self.model_accepts_loss_kwargs = False
+        self.model_accepts_loss_kwargs = self.loss_is_scaled_for_ga = False
+        self._outputs, self._losses_computed = OutputReader(), 0
         self._mean_counts: dict[str, Tensor] = {}
         self._eval_losses: dict[str, list[tuple[float, int]]] = collections.defaultdict(list)
 
     def compute_losses(self, model: nn.Module, inputs: dict[str, Any]) -> Losses:
         """Runs the model, and returns each task's mean loss, as `MGDAOptimizer.combine` takes them.
 
+        By default they are the output's `losses` or `loss_dict`, less any metrics, or else its
+        scalars such as `aux_loss`. Each gets the coefficient that it has in the output's `loss`.
+
         Args:
             model: call it once. `evaluate` and `predict` take their predictions from that call.
             inputs: a batch.
         """
         outputs = model(**inputs)
-        for field in LOSS_FIELDS:
-            found = (
-                outputs.get(field)
-                if isinstance(outputs, Mapping)
-                else getattr(outputs, field, None)
-            )
-            if found is not None:
-                return found
-        raise ValueError(
-            f"The model's output has none of {LOSS_FIELDS}. Return one of those, or override "
-            "compute_losses(model, inputs) to return a dict of losses."
-        )
+        return self._outputs.read(outputs, self._replicas(model, inputs))
 
     def count_items(self, inputs: dict[str, Any]) -> Mapping[str, Tensor | int]:
         """Override it for a loss that is a mean over a varying number of items, such as tokens.
@@ -114,12 +107,26 @@ class MGDATrainer(Trainer):
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> tuple[list[Any], None]:
         batches, _ = super().get_batch_samples(*args, **kwargs)
+        if self.is_fsdp_enabled or is_sharded(next(self.model.parameters())):  # type: ignore[union-attr]
+            # Gradients that FSDP2 held back until the last micro-batch could not be told apart.
+            self.accelerator.gradient_state.plugin_kwargs["sync_each_batch"] = True
         counts = list(map(self.count_items, batches))
         self._mean_counts = {}
         for task in sorted(counts[0]) if counts else ():
             total = torch.as_tensor(sum(count[task] for count in counts), device=self.args.device)
             self._mean_counts[task] = self.accelerator.reduce(total / len(counts), "mean")
         return batches, None
+
+    def training_step(self, *args: Any, **kwargs: Any) -> Tensor:
+        before, loss = self._losses_computed, super().training_step(*args, **kwargs)
+        owner = next(kind for kind in type(self).__mro__ if "compute_loss" in vars(kind))
+        if self._losses_computed == before and not issubclass(owner, MGDATrainer):
+            raise TypeError(
+                f"{owner.__name__}.compute_loss makes one loss, and never calls MGDATrainer's, so "
+                "nothing would be balanced. List MGDATrainer first among the bases, and override "
+                "compute_losses."
+            )
+        return loss
 
     def compute_loss(
         self,
@@ -131,7 +138,7 @@ class MGDATrainer(Trainer):
         if return_outputs:
             return self._evaluate_batch(model, inputs)
         counts = self.count_items(inputs) if self._mean_counts else {}
-        losses = self.compute_losses(model, inputs)
+        losses = self._run_model(model, inputs)[0]
         if counts:
             tasks = read_losses(losses)
             shares = {t: n / self._mean_counts[t].clamp(min=1e-9) for t, n in counts.items()}
@@ -140,13 +147,33 @@ class MGDATrainer(Trainer):
         optimizer = self.mgda_optimizer
         return optimizer.combine(losses) if optimizer else read_losses(losses).vector.sum()
 
+    def _run_model(
+        self, model: nn.Module, inputs: dict[str, Any], wants_output: bool = False
+    ) -> tuple[Losses, Any]:
+        """The losses, and the model's last output."""
+        outputs: list[Any] = [()]
+        self._losses_computed, self._outputs.own_loss = self._losses_computed + 1, None
+        replicas = self._replicas(model, inputs)
+        with contextlib.ExitStack() as stack:
+            if replicas or wants_output:  # a hook would disturb a compiled model
+                stack.enter_context(model.register_forward_hook(lambda *a: outputs.append(a[2])))
+            losses = self.compute_losses(model, inputs)
+        return over_replicas(losses, replicas, outputs[-1]), outputs[-1]
+
+    def _replicas(self, model: nn.Module, inputs: dict[str, Any]) -> int:
+        """Among how many copies `nn.DataParallel` divides this batch; 0 for any other model."""
+        if not isinstance(model, nn.DataParallel):
+            return 0
+        return len(torch.empty(find_batch_size(inputs)).chunk(self.args.n_gpu))
+
     def _evaluate_batch(self, model: nn.Module, inputs: dict[str, Any]) -> tuple[Tensor, Any]:
-        size, outputs = find_batch_size(inputs), []
-        with model.register_forward_hook(lambda _, __, output: outputs.append(output)):
-            tasks = read_losses(self.compute_losses(model, dict(inputs)))
+        size = find_batch_size(inputs)
+        losses, output = self._run_model(model, dict(inputs), wants_output=True)
+        tasks, own = read_losses(losses), self._outputs.own_loss
         for task, loss in zip(tasks.names, tasks.vector.tolist()):
             self._eval_losses[task].append((loss, size))
-        total, output = tasks.vector.nansum(), outputs[-1] if outputs else ()
+        overridden = type(self).compute_losses is not MGDATrainer.compute_losses
+        total = tasks.vector.nansum() if overridden or own is None or own.isnan() else own
         if isinstance(output, Mapping):
             return total, {k: v for k, v in output.items() if _is_prediction(k, v)}
         parts = output if isinstance(output, tuple | list) else [output]
@@ -175,7 +202,7 @@ class MGDATrainer(Trainer):
 
     def evaluation_loop(self, dataloader: Any, description: str, **options: Any) -> Any:  # type: ignore[override]
         self._eval_losses.clear()
-        with self._asking_for_losses(description != "Prediction"):
+        with self._asking_for_losses(description != "Prediction"), self._with_each_loss():
             output = super().evaluation_loop(dataloader, description, **options)
         prefix = options.get("metric_key_prefix", "eval")
         found: dict[str, list[tuple[float, int]]] = collections.defaultdict(list)
@@ -197,9 +224,30 @@ class MGDATrainer(Trainer):
         finally:
             self.can_return_loss = before
 
+    @contextlib.contextmanager
+    def _with_each_loss(self) -> Iterator[None]:
+        """When it generates, `Seq2SeqTrainer` takes the model's own loss, and passes us by."""
+        theirs, was_set = self.prediction_step, "prediction_step" in vars(self)
+
+        def step(model: nn.Module, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+            before, (loss, *rest) = self._losses_computed, theirs(model, inputs, *args, **kwargs)
+            generated = getattr(self.args, "predict_with_generate", False)
+            if generated and loss is not None and self._losses_computed == before:
+                with torch.no_grad(), self.compute_loss_context_manager():
+                    loss = self._evaluate_batch(model, self._prepare_inputs(inputs))[0]
+            return loss, *rest
+
+        vars(self)["prediction_step"] = step
+        try:
+            yield
+        finally:
+            vars(self)["prediction_step"] = theirs
+            if not was_set:
+                del self.prediction_step
+
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if "loss" in logs and self.mgda_optimizer and (report := self.mgda_optimizer.report):
-            logs.update(metrics_of(report))
+            logs.update(metrics_of(report, self.mgda_optimizer.limits))
         super().log(logs, *args, **kwargs)
 
 

@@ -9,14 +9,16 @@ from pathlib import Path
 from ..runs import run_all
 from ..tables import print_table
 from .contenders import CONTENDERS
-from .problems import PROBLEMS, Folders
+from .problems import OUT_OF_SCALE, Folders, WithReferences
+from .problems.base import Errors
 from .scores import Score, reference_errors, score
-from .search import contender_trials, reference_trials, tune
-from .training import train
+from .search import Run, contender_trials, reference_trials, tune
+from .training import Job, train
 
-LINE_UPS = {"Adam": list(CONTENDERS), "SGD": ["plain sum", "defaults", "auto"]}
+LINE_UPS = {"Adam": list(CONTENDERS), "SGD": ["plain sum", "defaults", "balanced", "auto"]}
 # The sum of log-losses and FAMO cannot take its negative loss, so it stays out of the means.
 APART = "Gaussian"
+ABLATIONS = ["no length", "no solve"]
 
 Scores = dict[str, dict[str, Score]]
 """By problem, then by contender."""
@@ -28,6 +30,11 @@ def _overall(scores: Scores, problems: Iterable[str], contender: str) -> Score:
     return Score(
         *means, 0, sum(s.seconds for s in found), statistics.mean(s.measured for s in found), 0, 0
     )
+
+
+def _is_small(problem: str) -> bool:
+    """One of the twelve MLP and physics problems."""
+    return not problem.startswith(("LeNet", "Fashion", APART))
 
 
 def _errors(found: Score) -> str:
@@ -44,6 +51,8 @@ def print_tables(optimizer: str, scores: Scores) -> None:
         if not (scores[p]["defaults"].diverged or scores[p]["defaults"].at_chance)
     ]
     groups = {"**all**": counted}
+    if small := list(filter(_is_small, scores)):
+        groups["**MLP and physics**"] = small
     if optimizer == "SGD" and survived:
         groups["**those that the defaults survive**"] = survived
     totals = {
@@ -58,9 +67,29 @@ def print_tables(optimizer: str, scores: Scores) -> None:
     table("error, as the mean and the worst task", scores | totals, _errors, names)
     table("the rate chosen", scores, lambda found: f"{found.rate:g}", names)
     table(
-        "processor seconds for a run", scores | totals, lambda found: f"{found.seconds:.0f}", names
+        "measuring steps",
+        scores | totals,
+        lambda found: f"{found.measured:.0%}",
+        ["balanced", "auto"],
     )
-    table("measuring steps", scores | totals, lambda found: f"{found.measured:.0%}", ["auto"])
+
+
+def print_ablations(
+    run: Run,
+    scores: Scores,
+    references: dict[str, Errors],
+    problems: dict[str, WithReferences],
+    seeds: int,
+) -> None:
+    """At the rate that `balanced` chose."""
+    cells = {name: [scores[name]["balanced"].mean] for name in filter(_is_small, scores)}
+    rates = {name: scores[name]["balanced"].rate for name in cells}
+    trials = {(n, v): ([Job(n, "Adam", v, rates[n], 0)], None) for n in cells for v in ABLATIONS}
+    for (name, _), runs in tune(run, trials, seeds).items():
+        cells[name].append(score(runs, references[name], problems[name].chance()).mean)
+    means = map(statistics.geometric_mean, zip(*cells.values()))
+    rows = [*([name, *row] for name, row in cells.items()), ["**all**", *means]]
+    print_table("## Adam: `balanced` without its parts", ["problem", "balanced", *ABLATIONS], rows)
 
 
 def main() -> None:
@@ -70,7 +99,9 @@ def main() -> None:
     )
     parser.add_argument("--mnist", type=Path, help="a folder of IDX files; by default, a download")
     parser.add_argument("--fashion", type=Path, help="the same for Fashion-MNIST")
-    parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
+    parser.add_argument(
+        "--problems", nargs="+", choices=list(OUT_OF_SCALE), default=list(OUT_OF_SCALE)
+    )
     parser.add_argument("--optimizers", nargs="+", choices=list(LINE_UPS), default=list(LINE_UPS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--log", type=Path, default=Path("runs/quality.jsonl"))
@@ -78,7 +109,7 @@ def main() -> None:
     folders = Folders(args.tables or Path("data"), args.mnist, args.fashion)
     run = functools.partial(run_all, functools.partial(train, folders), log=args.log)
 
-    problems = {name: PROBLEMS[name](folders) for name in args.problems}
+    problems = {name: OUT_OF_SCALE[name](folders) for name in args.problems}
     references = {
         name: reference_errors(tune(run, reference_trials(name, problem), args.seeds))
         for name, problem in problems.items()
@@ -95,6 +126,8 @@ def main() -> None:
         for (name, contender), runs in tune(run, trials, args.seeds).items():
             scores[name][contender] = score(runs, references[name], problems[name].chance())
         print_tables(optimizer, scores)
+        if optimizer == "Adam":
+            print_ablations(run, scores, references, problems, args.seeds)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torchjd import aggregation, autojac, scalarization
 
-from torch_mgda import MGDAOptimizer
+from torch_mgda import MGDAOptimizer, rules
 
 from .problems import Problem
 
@@ -75,23 +75,50 @@ def aggregated(build: Callable[[], Any], problem: Problem, optimizer: Optimizer)
     return step
 
 
-def ours(wrap: Callable[[Optimizer], MGDAOptimizer], problem: Problem, inner: Optimizer) -> Step:
-    optimizer = wrap(inner)
+class Ours:
+    def __init__(
+        self,
+        wrap: Callable[..., MGDAOptimizer],
+        problem: Problem,
+        inner: Optimizer,
+        fixes: bool = False,
+    ) -> None:
+        self.problem = problem
+        self.optimizer = wrap(inner, fixed=problem.regularisers) if fixes else wrap(inner)
 
-    def step(batch: Any) -> bool:
-        optimizer.combine(problem.losses(batch)[0]).backward()
-        optimizer.step()
-        return optimizer.report.age == 0
+    def __call__(self, batch: Any) -> bool:
+        self.optimizer.combine(self.problem.losses(batch)[0]).backward()
+        self.optimizer.step()
+        return self.optimizer.report.age == 0
 
-    return step
+
+class LengthAlone(rules.Balanced):
+    """The plain sum, times the typical weight that `balanced` would give."""
+
+    def _weights(self, state: Any) -> rules.Weights:
+        found = super()._weights(state)
+        return rules.Weights(dict.fromkeys(found.shared, found._others))
+
+
+class Unsolved(rules.Balanced):
+    """`balanced` without the minimum-norm solve."""
+
+    def _turns(self, state: Any, tasks: list[str]) -> list[float]:
+        return [0.0] * len(tasks)
+
+
+class Unlengthened(rules.Balanced):
+    def _for_optimizer(self, sets_own_length: bool | None) -> rules.Balanced:
+        return self
 
 
 CONTENDERS: dict[str, Contender] = {
     "plain sum": partial(scalarized, torch.sum),
     "sum of log-losses": partial(scalarized, lambda losses: losses.log().sum()),
-    "defaults": partial(ours, MGDAOptimizer),
-    "auto": partial(ours, MGDAOptimizer.auto),
-    "auto, every=1": partial(ours, partial(MGDAOptimizer.auto, every=1)),
+    "defaults": partial(Ours, MGDAOptimizer),
+    "balanced": partial(Ours, MGDAOptimizer.balanced),
+    "auto": partial(Ours, MGDAOptimizer.auto),
+    "auto, every=1": partial(Ours, partial(MGDAOptimizer.auto, every=1)),
     "TorchJD MGDA": partial(aggregated, aggregation.MGDA),
     "TorchJD UPGrad": partial(aggregated, aggregation.UPGrad),
     "TorchJD ConFIG": partial(aggregated, aggregation.ConFIG),
@@ -99,4 +126,13 @@ CONTENDERS: dict[str, Contender] = {
     "TorchJD FairGrad": partial(aggregated, partial(aggregation.FairGrad, alpha=2, max_iters=25)),
     "TorchJD FAMO": famo,
     "TorchJD UW": uncertainty,
+}
+VARIANTS: dict[str, Contender] = {
+    "length alone": partial(Ours, partial(MGDAOptimizer, rule=LengthAlone())),
+    "no solve": partial(Ours, partial(MGDAOptimizer, rule=Unsolved())),
+    "no length": partial(Ours, partial(MGDAOptimizer, rule=Unlengthened())),
+    "within=1": partial(Ours, partial(MGDAOptimizer.balanced, within=1)),
+    "auto, for its warnings": partial(Ours, MGDAOptimizer.auto),
+    "balanced, fixed": partial(Ours, MGDAOptimizer.balanced, fixes=True),
+    "auto, fixed": partial(Ours, MGDAOptimizer.auto, fixes=True),
 }

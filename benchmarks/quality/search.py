@@ -12,16 +12,18 @@ Result = dict[str, Any] | None
 Run = Callable[[Iterable[Job]], dict[Job, Result]]
 
 
-def _validation_error(result: Result, names: Iterable[str]) -> float:
+def _validation_error(result: Result, names: Iterable[str] | None) -> float:
     if result is None:
         return math.inf
-    return statistics.geometric_mean(result["validation"][name] for name in names)
+    return statistics.geometric_mean(
+        result["validation"][name] for name in names or result["validation"]
+    )
 
 
 def tune(
-    run: Run, trials: dict[Any, tuple[list[Job], list[str]]], seeds: int
+    run: Run, trials: dict[Any, tuple[list[Job], list[str] | None]], seeds: int
 ) -> dict[Any, dict[Job, Result]]:
-    """Of each list of jobs, repeats with more seeds the one whose named errors are lowest."""
+    """Of each list of jobs, repeats with more seeds the one whose (named) errors are lowest."""
     first = run(job for jobs, _ in trials.values() for job in jobs)
     best = {
         key: min(jobs, key=lambda job: _validation_error(first[job], names))

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .contenders import CONTENDERS, scalarized
+from .contenders import CONTENDERS, VARIANTS, Ours, scalarized
 from .problems import PROBLEMS, Folders
+from .problems.everyday.base import Everyday
 
 WARM_UP = 50
 CHECK_EVERY = 50
+SMALL_BATCHES = ", small batches"
+"""After an everyday problem's name, for batches of a quarter of the size."""
 
 
 class Job(NamedTuple):
@@ -28,22 +31,37 @@ def rate_factor(step: int, steps: int) -> float:
     return min((step + 1) / WARM_UP, 1 - step / steps)
 
 
+def _clip(optimizer: torch.optim.Optimizer, *_: object) -> None:
+    torch.nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], 1.0)
+
+
 def train(folders: Folders, job: Job) -> dict[str, Any] | None:
     """The errors by split, the processor time and the share of measuring steps.
 
     None if the run diverged.
     """
-    warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        result = _train(folders, job)
+    return result and result | {"takeover": any("taken over" in str(w.message) for w in said)}
+
+
+def _train(folders: Folders, job: Job) -> dict[str, Any] | None:
     torch.set_flush_denormal(True)  # a collapsing run would otherwise crawl
+    name = job.problem.removesuffix(SMALL_BATCHES)
     torch.manual_seed(job.seed)
-    problem = PROBLEMS[job.problem](folders)
+    problem = PROBLEMS[name](folders)
     params = list(problem.parameters())
+    if isinstance(problem, Everyday) and name != job.problem:
+        problem.batch //= 4
     if job.optimizer == "Adam":
         optimizer = torch.optim.Adam(params, job.rate, fused=True)
     else:
         optimizer = torch.optim.SGD(params, job.rate, momentum=0.9, fused=True)
+    if job.optimizer == "clipped SGD":
+        optimizer.register_step_pre_hook(_clip)
     if isinstance(job.contender, str):
-        step = CONTENDERS[job.contender](problem, optimizer)
+        step = (CONTENDERS | VARIANTS)[job.contender](problem, optimizer)
     else:
         step = scalarized(torch.sum, problem, optimizer, dict(job.contender))
 
@@ -61,4 +79,8 @@ def train(folders: Folders, job: Job) -> dict[str, Any] | None:
     errors = {split: problem.errors(split) for split in ("validation", "test")}
     if not all(math.isfinite(e) for split in errors.values() for e in split.values()):
         return None
-    return errors | {"seconds": seconds, "measured": measured / problem.steps}
+    found = errors | {"seconds": seconds, "measured": measured / problem.steps}
+    if isinstance(step, Ours):
+        summary = step.optimizer.summary()
+        found |= {"weights": summary.weights, "advice": summary.advice}
+    return found

@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 
 from tests.distributed.ranks import failures_on_ranks
 from tests.reference import Net, auto, batches, check_parameters, close, losses_of, mgda, own_rule
-from torch_mgda import MGDAOptimizer, measure_stationarity
+from torch_mgda import MGDAOptimizer, measure_stationarity, rules
 
 
 def optimizer_for(model, mode, **options):
@@ -302,7 +302,7 @@ def uneven_inputs_can_end_the_epoch(rank):
     assert len(done) == 3
 
 
-RULES = {"own": lambda: {"rule": own_rule()}}
+RULES = {"own": lambda: {"rule": own_rule()}, "balanced": lambda: {"rule": rules.Balanced(every=4)}}
 DDPS, FSDPS, MODES = (
     ("ddp", "unused"),
     ("root", "nested", "hybrid", "offloaded"),

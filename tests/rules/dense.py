@@ -4,6 +4,8 @@ A reference is called once a step, with a row for each task: its gradient on the
 and that on its head. It returns the weights for both.
 """
 
+import math
+
 import torch
 
 from tests.reference import (
@@ -111,3 +113,55 @@ class Auto:
         self.curvature = (head_norms**2 / self.size.maximum(losses)).maximum(0.98 * self.curvature)
         self.head_weights = 1 / self.peak if self.heads == "peak" else 30 / self.curvature
         return weights, self.head_weights
+
+
+class Balanced:
+    """As docs/explanation/balanced.md has it, where every task has a head."""
+
+    def __init__(self, within, lengthens):
+        self.within, self.lengthens, self.step, self.due = within, lengthens, 0, 0
+        self.total = self.mass = 0.0
+        self.peak_size = torch.zeros(())
+
+    def __call__(self, rows, head_norms, losses):
+        measures = self.step == self.due
+        weights = None if measures else self.weights()
+        self.total, self.mass = 0.9 * self.total + losses, 0.9 * self.mass + 1
+        self.size = self.total / self.mass
+        self.peak_size = self.size.maximum(self.peak_size)
+        if measures:
+            self.measure(rows, head_norms)
+            self.due, weights = self.step + 1 + min(self.step // 5, 16 * len(rows)), self.weights()
+        self.step += 1
+        return weights, weights
+
+    def measure(self, rows, head_norms):
+        norms = rows.norm(dim=1)
+        cosines, steepness = rows @ rows.T / norms.outer(norms), norms / self.size
+        if self.step == 0:
+            self.cosines, self.steepness, self.peak = (
+                cosines,
+                steepness,
+                norms.maximum(head_norms / 2),
+            )
+        else:
+            self.cosines = (self.cosines + cosines) / 2
+            self.steepness = (self.steepness * steepness).sqrt()
+            self.peak = self.peak.maximum(norms.minimum(self.steepness * self.size))
+        terms = self.steepness**0.7
+        solved = aimed_at_sum(rows_for(self.cosines), terms)
+        self.turn = (solved / solved.sum() * terms.sum() / terms).clamp(1e-4, 1e4).log()
+
+        gap = self.peak.log().mean() - self.peak.log()
+        centre = gap.sign() * (2 * (gap.abs() - math.log(4))).clamp(min=0).minimum(gap.abs())
+        votes = (1 + self.peak_size.log10() ** 2) ** -2
+        self.centre = (centre - votes @ centre / votes.sum()) * (self.within == "auto")
+
+    def weights(self):
+        repair = float(self.centre.max() - self.centre.min())
+        within = min(1.5 * math.exp(repair), 100) if self.within == "auto" else self.within
+        wish = (self.steepness**-0.3 / self.size).log() - self.centre
+        move = (wish - wish.mean() + self.turn).clamp(-math.log(within) / 2, math.log(within) / 2)
+        fallen = (self.peak_size / self.size).log().mean().exp()
+        length = fallen.clamp(max=within if self.within == "auto" else 1.5) if self.lengthens else 1
+        return length * (self.centre + move - move.mean()).exp()

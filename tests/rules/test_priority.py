@@ -53,7 +53,7 @@ def test_a_misspelt_name_is_reported_once_with_the_tasks_seen():
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("value", [0, -1, float("inf"), float("nan"), "high"])
+@pytest.mark.parametrize("value", [-1, float("inf"), float("nan"), "high"])
 def test_bad_priorities(value):
     optimizer = mgda(Net(), priority={"b": 2})
     with pytest.raises(ValueError, match="task 'a' must be a positive"):

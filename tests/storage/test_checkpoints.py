@@ -15,6 +15,7 @@ DATA = batches(30)
 WRAPPERS = {
     "MGDA": lambda inner: MGDAOptimizer(inner, every=4),
     "Auto": MGDAOptimizer.auto,
+    "Balanced": MGDAOptimizer.balanced,
     "Impartial": lambda inner: MGDAOptimizer(inner, rule=own_rule()),
 }
 

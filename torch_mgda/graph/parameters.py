@@ -44,6 +44,10 @@ class Sharing:
         return dataclasses.replace(self, owners=owners, shared=shared, divided=divided - shared)
 
 
+def trainable_positions(params: Sequence[Tensor]) -> Positions:
+    return frozenset(position for position, param in enumerate(params) if param.requires_grad)
+
+
 class Parameters:
     """A parameter is known by its position in the optimizer, which is the same on every rank."""
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -22,6 +22,18 @@ class Tasks:
     """The losses, attached to their graph."""
     scalars: Sequence[Tensor] = ()
     """The same one by one, if they were given so."""
+
+    def with_one_gradient_for(self, names: Collection[str]) -> "Tasks":
+        """The first of these losses takes over the others' gradients. No value changes."""
+        group = [place for place, name in enumerate(self.names) if name in names]
+        if len(group) < 2:
+            return self
+        losses = list(self.scalars or self.vector.unbind())
+        for place in group[1:]:
+            value = losses[place].detach()
+            losses[group[0]] = losses[group[0]] + (losses[place] - value)
+            losses[place] = value
+        return Tasks(self.names, self.named, torch.stack(losses), losses)
 
     def differentiable(self) -> Sequence[str]:
         if not self.scalars:

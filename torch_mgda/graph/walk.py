@@ -26,13 +26,13 @@ class Graph:
         self.nodes: list[Node] = []
         """The inner nodes, in the order of the walk."""
         self._masks: dict[Node, Mask] = {}
-        found = {edge: tensor for tensor in features if (edge := self._edge_of(tensor))}
+        found = {edge: tensor for tensor in features if (edge := self.edge_of(tensor))}
         self.feature_edges = list(found)
         self.targets = list(found.values())
         self._stops = {edge: 1 << number for number, edge in enumerate(found)}
         self.features = union(self._stops.values())
 
-        self.joint_root = self._edge_of(losses)
+        self.joint_root = self.edge_of(losses)
         """Where a backward pass over all tasks can start."""
         self.roots = self._find_roots(self.joint_root) if self.joint_root else {}
         """Where each task's backward pass starts, by its index. A constant loss has no root."""
@@ -142,12 +142,12 @@ class Graph:
             node, output = internals.edge_before_sink(node, output)
         return None if node is None else (node, output)
 
-    def _edge_of(self, tensor: Tensor) -> Edge | None:
+    def edge_of(self, tensor: Tensor) -> Edge | None:
         return self._follow(*get_gradient_edge(tensor)[:2]) if tensor.requires_grad else None
 
     def _find_roots(self, joint: Edge) -> dict[int, Edge]:
         if internals.kind(joint[0]) == internals.STACK:
             edges = [self._follow(*part) for part in joint[0].next_functions]
         else:
-            edges = [self._edge_of(loss) for loss in self.losses.unbind()]
+            edges = [self.edge_of(loss) for loss in self.losses.unbind()]
         return {task: edge for task, edge in enumerate(edges) if edge}

@@ -142,7 +142,7 @@ class ParetoStationarityLogger(_ReportCallback):
     def _on_step(self, trainer: Any, report: Report) -> None:
         if not _is_logging_step(trainer):
             return
-        self._log(trainer, metrics_of(report, self._prefix))
+        self._log(trainer, metrics_of(report, self._optimizer(trainer).limits, self._prefix))
         if self.prog_bar:
             trainer.progress_bar_metrics["stationarity"] = report.stationarity
         self._watch_dominance(trainer, report)

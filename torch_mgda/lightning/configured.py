@@ -18,7 +18,7 @@ class ConfiguredOptimizer(MGDAOptimizer):
         optimizer_args: that class's keywords, such as `lr`.
         auto: start from the options of `MGDAOptimizer.auto`, and not from the class's defaults.
         options: further keywords of `MGDAOptimizer`, such as `priority`.
-        rule: "auto", or a `Rule`. It overrides the argument `auto`.
+        rule: "balanced", "auto", or a `Rule`. It overrides the argument `auto`.
     """
 
     def __init__(

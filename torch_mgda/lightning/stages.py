@@ -13,8 +13,8 @@ def find_optimizer(trainer: Any, index: int | None, asker: str) -> MGDAOptimizer
         if isinstance(optimizer, MGDAOptimizer) and index in (None, number):
             return optimizer
     raise TypeError(
-        f"{asker} found no MGDAOptimizer in the trainer. Return MGDAOptimizer.auto(optimizer) from "
-        "configure_optimizers, or check optimizer_index."
+        f"{asker} found no MGDAOptimizer in the trainer. Return MGDAOptimizer.balanced(optimizer) "
+        "from configure_optimizers, or check optimizer_index."
     )
 
 

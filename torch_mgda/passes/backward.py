@@ -29,11 +29,13 @@ class Backward:
     can_vectorise: bool = True
     """`vmap` cannot be trusted with checkpointed dropout, compiled code or other people's code."""
     copies_results: bool = False
-    """CUDA graphs (`mode="reduce-overhead"`) write each pass's results to the same memory."""
+    """CUDA graphs, and functions like them, write each pass's results to the same memory."""
     order: Sequence[int] | None = None
     """In which the tasks' passes run, if not in that of the losses."""
     communicates: bool = False
     """Whether the passes talk to other ranks."""
+    cuts: Tensor | None = None
+    """A further factor for each task, on the device."""
 
     def run(
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
@@ -64,6 +66,7 @@ class Backward:
         graph, names, scale = self.batch.graph, self.batch.tasks.names, self.scale
         dtype = torch.promote_types(scale.dtype, torch.float32)
         seeds = to_device([weights.get(name, 0.0) for name in names], dtype, scale.device) * scale
+        seeds = seeds if self.cuts is None else seeds * self.cuts
         # One start is quicker than many, but DDP's node, which the roots skip, must not be run.
         if graph.joint_root and len(tasks) == len(graph.roots) and not graph.ddp_outputs:
             return [graph.joint_root], [seeds]
@@ -75,10 +78,8 @@ class Backward:
         order = list(graph.roots) if self.order is None else self.order
         for task in order:
             targets = graph.reach[task] & within
-            yield (
-                task,
-                self.run([graph.roots[task]], [self.scale], targets, last and task == order[-1]),
-            )
+            seed = self.scale if self.cuts is None else self.scale * self.cuts[task]
+            yield task, self.run([graph.roots[task]], [seed], targets, last and task == order[-1])
 
     def in_batches(self, last: bool, size: int) -> Iterator[tuple[int, Gradients]]:
         """The same as `each_task`, by vectorised passes over `size` tasks, if the graph allows."""

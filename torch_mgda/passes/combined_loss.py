@@ -33,13 +33,16 @@ class Step(Protocol):
     @property
     def passes(self) -> Passes: ...
 
+    def inputs(self) -> list[Tensor]:
+        """The tensors that may end up with a gradient."""
+
     def backward(self, scale: Tensor, keep_graph: bool) -> Gradients:
         """The gradients to hand on, for the one that has arrived at `combine`'s result."""
 
 
 def combined_loss(step: Step) -> Tensor:
     """The sum of the losses, whose backward pass is that of `step`."""
-    inputs = list({id(tensor): tensor for tensor in step.passes.inputs()}.values())
+    inputs = list({id(tensor): tensor for tensor in step.inputs()}.values())
     # Without an input, the result would have no backward pass.
     return _CombinedLoss.apply(step, *inputs or [torch.zeros((), requires_grad=True)])
 
@@ -53,13 +56,14 @@ def running(
     hazards = Hazards() if passes.runs_once and not keep_graph else find_hazards(passes.nodes())
     runner = ShardedBackward if batch.ranks.shards else Backward
     can_vectorise = not (hazards.custom or hazards.checkpoints or hazards.compiled)
-    backward = runner(batch, scale, keep_graph, can_vectorise, bool(hazards.compiled))
+    copies_results = bool(hazards.compiled or hazards.custom)
+    backward = runner(batch, scale, keep_graph, can_vectorise, copies_results)
     if batch.ranks.size > 1 and passes.needs_lineup:
         backward = _lined_up(backward)
     # The check's passes are this rank's own, so they must not talk to the others.
-    check = check and bool(hazards.custom or hazards.unknown_hooks) and not backward.communicates
-    with rerunnable(batch, hazards):
-        if check and not batch.ranks.shards:
+    suspect = bool(hazards.custom or hazards.unknown_hooks) and not backward.communicates
+    with rerunnable(batch, hazards, watch=check or bool(hazards.custom)):
+        if check and suspect and not batch.ranks.shards:
             graph = batch.graph
             with backward.telling_of_failure(), features_undisturbed(graph.tensors(graph.features)):
                 check_additivity(backward, hazards.custom)

@@ -61,7 +61,7 @@ class ExactPasses(MeasuringPasses):
                 self._add_each_task(backward, jacobian, rows)
         except (RuntimeError, MemoryError) as error:
             if isinstance(error, torch.OutOfMemoryError | MemoryError) or "allocate" in str(error):
-                raise self._too_large() from error
+                raise self._too_large(error) from error
             raise
         if self.batch.graph.hides_heads():
             jacobian.drop_zeros()
@@ -102,17 +102,18 @@ class ExactPasses(MeasuringPasses):
         # The first test is quick, and knows which gradients are sparse.
         estimate = len(self.batch.graph.roots) * sum(g.nbytes for g in dense)
         if estimate > memory and self._size() > memory:
-            raise MemoryError
+            raise MemoryError("DefaultCPUAllocator: can't allocate memory.")
 
     def _size(self) -> int:
         graph = self.batch.graph
         return sum(t.nbytes for mask in graph.reach.values() for t in graph.tensors(mask))
 
-    def _too_large(self) -> Exception:
+    def _too_large(self, error: Exception) -> Exception:
+        """Batch-size finders know such an error by its words, so those are kept."""
         return torch.OutOfMemoryError(
-            f"The Jacobian (every task's gradient) needs {self._size() / 2**20:,.1f} MiB, which "
-            "could not be allocated. Use MGDAOptimizer(..., sketch=2**18) or combine(losses, "
-            "features=...), which do not keep the tasks' gradients."
+            f"{error}\nThe Jacobian (every task's gradient) needs {self._size() / 2**20:,.1f} MiB. "
+            "Use MGDAOptimizer(..., sketch=2**18) or combine(losses, features=...), which do not "
+            "keep the tasks' gradients."
         )
 
 

@@ -14,11 +14,12 @@ from .batch import Batch
 
 
 @contextlib.contextmanager
-def rerunnable(batch: Batch, hazards: Hazards) -> Iterator[None]:
+def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
+    """With `watch`, a backward pass within ours is refused."""
     with contextlib.ExitStack() as stack:
-        for node in list(filter(internals.donates_buffers, hazards.compiled)):
-            internals.hand_out_copies(node)
-            stack.enter_context(internals.donation_check_off(node))
+        donors = list(filter(internals.donates_buffers, hazards.compiled))
+        for kind in set(map(type, donors)):  # one for each compiled function
+            stack.enter_context(internals.without_donation([n for n in donors if type(n) is kind]))
         for node in filter(internals.is_python_function, hazards.custom):
             internals.hand_out_copies(node)  # fused kernels often overwrite what they saved
             stack.enter_context(_attributes_restored(node))
@@ -29,7 +30,7 @@ def rerunnable(batch: Batch, hazards: Hazards) -> Iterator[None]:
         if not batch.ranks.shards:
             # The leaves' hooks fire once, on the combined gradient, as they would without us.
             stack.enter_context(internals.hooks_suspended(batch.graph.leaves))
-            if hazards.custom:
+            if watch or not all(map(batch.positions, batch.graph.reach.values())):
                 _watch_for_hidden_passes(batch, stack)
         yield
 
@@ -45,7 +46,8 @@ def _watch_for_hidden_passes(batch: Batch, stack: contextlib.ExitStack) -> None:
 def refuse_hidden_backward(_: object = None) -> NoReturn:
     raise RuntimeError(
         "Part of the model runs a backward pass of its own, which hides its per-task gradients. "
-        "If it is activation checkpointing, pass use_reentrant=False."
+        "If it is activation checkpointing, pass use_reentrant=False. If it is a loss that caches "
+        "gradients, use its plain form, or add it outside combine."
     )
 
 

@@ -1,11 +1,15 @@
 """The numbers that the trainers' adapters log, under the same keys."""
 
+from collections.abc import Mapping
+
 from .report import Report
 
 SUMMARIES = ("stationarity", "min_norm", "update_norm", "worst_cosine")
 
 
-def metrics_of(report: Report, prefix: str = "mgda") -> dict[str, float]:
+def metrics_of(
+    report: Report, limits: Mapping[str, float], prefix: str = "mgda"
+) -> dict[str, float]:
     metrics = {name: getattr(report, name) for name in (*SUMMARIES, "age")}
     for name, values in (
         ("weight", report.weights),
@@ -13,4 +17,5 @@ def metrics_of(report: Report, prefix: str = "mgda") -> dict[str, float]:
         ("loss", report.losses),
     ):
         metrics |= {f"{name}/{task}": value for task, value in zip(report.tasks, values.tolist())}
+    metrics |= {f"limit/{task}": limit for task, limit in limits.items()}
     return {f"{prefix}/{name}": float(value) for name, value in metrics.items()}

@@ -48,6 +48,9 @@ class Report:
     age: int = 0
     """The steps since the gradients were measured. Above 0, only `weights` and `losses` are of this
     step: all else describes the gradients of that measurement."""
+    compared: bool = True
+    """False if only one of several tasks was in the measured batch, as when they take turns.
+    `stationarity`, `min_norm` and `worst_cosine` are then NaN."""
 
     @classmethod
     def _of(cls, measurement: Measurement, weights: Mapping[str, float], **fields: Any) -> "Report":
@@ -119,6 +122,8 @@ class Report:
     @property
     def worst_cosine(self) -> float:
         """The lowest cosine between two nonzero gradients; 1 if there is no such pair."""
+        if not self.compared:
+            return math.nan
         return float(self._nonzero.unit.clamp(-1, 1).min()) if self.norms.any() else 1.0
 
     @cached_property
@@ -127,7 +132,7 @@ class Report:
 
         It is `min_norm` for gradients of unit length.
         """
-        if self.non_finite:
+        if self.non_finite or not self.compared:
             return math.nan
         return self._nonzero.stationarity if self.norms.any() else 0.0
 
@@ -171,6 +176,8 @@ class Report:
         lines.append(f"stationarity {self.stationarity:.4g}, min norm {self.min_norm:.4g}")
         if self.age:
             lines.append(f"held weights: the gradients were measured {self.age} step(s) ago")
+        if not self.compared:
+            lines.append("not compared: the other tasks were not in the measured batch")
         if self.approximate:
             lines.append("approximate: measured on sketches of the gradients")
         if self.fallback:

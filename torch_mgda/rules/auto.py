@@ -7,6 +7,7 @@ fast that loss can fall, as a fraction of itself. docs/explanation/auto.md has t
 import dataclasses
 import math
 import statistics
+import warnings
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -17,18 +18,23 @@ from ..descent.methods import scales_for_sum
 from ..descent.normalize import Normalize
 from . import mgda, saved
 from .base import ByTask, Weights
+from .levels import Level, after_step, sizes_of
 from .mgda import MGDA, Held
+from .takeover import takeover_warnings
 
 HEADS = ("plain", "peak", "curvature")
 
 # The averages. Each decay is the share that the past keeps.
-LOSS_DECAY, PEAK_DECAY = 0.9, 0.999  # at each step
 STEEPNESS_DECAY, CURVATURE_DECAY, GRAM_DECAY = 0.8, 0.98, 0.5  # at each measurement
 LEAST_CHANGE = 0.01  # one batch whose gradient vanishes must not drag a steepness down for long
 
 # The weights. These were chosen on validation data; see docs/quality.md.
 STEEPNESS_POWER, LEAST_SHARE, HEAD_GAIN = 0.7, 0.5, 30.0
 SHORTEST_BY_CHANCE = 3  # a gradient that is shorter than usual by more is held as if it were not
+JUMP, CUT_TO = 30, 3  # a loss of over JUMP times its size counts as CUT_TO times, and is measured
+# Under momentum, a rare task's step is taken in full before its loss is seen again, and its
+# curvature is seldom measured. So its head's weight is kept under RARE_GAIN over its peak loss.
+RARE, RARE_GAIN = 0.6, 0.3
 
 # The schedule. A measurement costs up to a plain step for each task, hence the longest interval.
 GOOD_BEFORE_GROWING, LONGEST_PER_TASK = 8, 8
@@ -36,23 +42,6 @@ OVERSHOOT = 3  # under SGD, a loss of this many times its size calls for a measu
 # How far below zero the cosine of a gradient with the held update may be. Among many tasks, some
 # cosine nearly always is; among few, as in a physics-informed network, it is a warning.
 TOLERANCE_PER_TASK, MOST_TOLERANCE = 0.01, 0.1
-
-
-class Level(NamedTuple):
-    """A running average of one task's loss."""
-
-    total: float = 0.0
-    mass: float = 0.0
-    """The sum of the average's weights so far. Dividing by it leaves no bias at the start."""
-    went_negative: bool = False
-    """Zero is then not the loss's floor, and its size says nothing of how far it can fall."""
-    peak: float = 0.0
-    """The highest that the average has been. It fades slowly, so that no spike counts for ever."""
-
-    def after(self, loss: float) -> "Level":
-        total, mass = LOSS_DECAY * self.total + loss, LOSS_DECAY * self.mass + 1
-        peak = max(PEAK_DECAY * self.peak, total / mass)
-        return Level(total, mass, self.went_negative or loss < 0, peak)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,28 +75,54 @@ class Auto(MGDA):
 
     def hold(self, state: Any) -> Weights:
         sizes, held = self._followed(state.levels), state.held
-        return Weights(
+        weights = Weights(
             _following({task: kept.weight for task, kept in held.items()}, held, sizes),
             {task: kept.head_weight for task, kept in held.items()},
             _parts=[(places, _following(weights, held, sizes)) for places, weights in state.parts],
+            _others=None if self._follows_losses else 1.0,
+            _ceilings=self._ceilings(state.levels),
         )
+        return self._held(state, self._sparing_rare_heads(weights, state.levels))
+
+    def weigh(self, state: Any, measurement: Measurement) -> tuple[Weights, Any]:
+        weights, state = super().weigh(state, measurement)
+        levels = after_step(state.levels, measurement.named(measurement.losses))
+        return self._sparing_rare_heads(weights, levels), state
+
+    def _sparing_rare_heads(self, weights: Weights, levels: dict[str, Level]) -> Weights:
+        if self.heads != "curvature" or self.method == "sum" or not weights.heads:
+            return weights
+        rare = {t: RARE_GAIN / max(v.peak, -v.low) for t, v in levels.items() if v.presence < RARE}
+        heads = {task: min(w, rare.get(task, w)) for task, w in weights.heads.items()}
+        return dataclasses.replace(weights, heads=heads)
+
+    def _ceilings(self, levels: dict[str, Level]) -> dict[str, tuple[float, float]]:
+        levels = levels if self._remembers else {}
+        return {task: (JUMP * v.magnitude, CUT_TO * v.magnitude) for task, v in levels.items()}
+
+    def _warnings(self, state: Any, step: int) -> dict[str, str]:
+        balanced = {task: v for task, v in state.levels.items() if self._priority.get(task, 1)}
+        return takeover_warnings(balanced, state.curvatures, step) if self._follows_losses else {}
 
     def advance(self, state: Any, losses: ByTask) -> State:
         if state.fresh is not None:
             return self._after_measuring(self._with_losses_remembered(state), losses)
-        interval = state.interval
-        if self.heads == "curvature" and _any_above(OVERSHOOT, state.levels, losses):
-            interval = min(interval, state.age + 1)  # only a measurement shortens SGD's steps
+        interval, age = state.interval, state.age + 1
+        own = {task: loss for task, loss in losses.items() if self._priority.get(task, 1)}
+        if any(abs(own.get(t, 0)) > top for t, (top, _) in self._ceilings(state.levels).items()):
+            age = max(age, interval if self.every == "auto" else self.every)  # so that it is due
+        elif self.heads == "curvature" and _any_above(OVERSHOOT, state.levels, own):
+            interval = min(interval, age)  # only a measurement shortens SGD's steps
         return dataclasses.replace(
             state,
             held=mgda.without_awakened(state.held, losses),
-            levels=_updated(state.levels, losses),
+            levels=after_step(state.levels, losses),
             interval=interval,
-            age=state.age + 1,
+            age=age,
         )
 
     def _restart(self, state: Any) -> State:
-        return dataclasses.replace(state, interval=1, good_in_a_row=0)
+        return dataclasses.replace(state, gram=None, gram_tasks=(), interval=1, good_in_a_row=0)
 
     def _weights(self, state: Any, measurement: Measurement) -> Weights:
         found, scales = _relate(state, measurement), None
@@ -128,8 +143,10 @@ class Auto(MGDA):
     def _after_measuring(self, state: State, losses: ByTask) -> State:
         assert state.fresh is not None
         measurement, weights, parts = state.fresh
-        found, levels = _relate(state, measurement), _updated(state.levels, losses)
-        sizes, followed, tasks = _sizes(levels), self._followed(levels), measurement.tasks
+        if not measurement.tasks:  # the step had only fixed or limited terms
+            return dataclasses.replace(state, levels=after_step(state.levels, losses), fresh=None)
+        found, levels = _relate(state, measurement), after_step(state.levels, losses)
+        sizes, followed, tasks = sizes_of(levels), self._followed(levels), measurement.tasks
 
         # Growing after a single good measurement is too eager: it ruins physics-informed networks.
         before = _following(
@@ -141,7 +158,7 @@ class Auto(MGDA):
         interval = interval if good else max(state.interval // 4, 1)
 
         gram = measurement.gram
-        if state.gram is not None and state.gram_tasks == tasks and state.held.keys() >= {*tasks}:
+        if state.gram is not None and {*state.gram_tasks} == {*tasks} <= state.held.keys():
             # In the older matrix, let each gradient have shrunk as its loss has.
             shrunk = gram.new_tensor([_shrinkage(state.held[t], followed.get(t)) for t in tasks])
             older = rearranged(state.gram, tasks, state.gram_tasks)
@@ -167,7 +184,7 @@ class Auto(MGDA):
         return "relative" in (self.normalize, self.rescale) and self.method != "sum"
 
     def _followed(self, levels: dict[str, Level]) -> ByTask:
-        return _sizes(levels) if self._follows_losses else {}
+        return sizes_of(levels) if self._follows_losses else {}
 
     # What the optimizer asks of it.
 
@@ -176,6 +193,13 @@ class Auto(MGDA):
             raise ValueError(f"Unknown heads {self.heads!r}. Use one of {HEADS}.")
 
     def _for_optimizer(self, sets_own_length: bool | None) -> "Auto":
+        if sets_own_length is None and self.heads is None:
+            warnings.warn(
+                "auto does not know this optimizer. As it has eps or betas, it is taken to set "
+                "each step's length as Adam does: pass heads='peak' to confirm that, or "
+                "heads='curvature' if it steps as SGD does.",
+                stacklevel=5,
+            )
         suited = "curvature" if sets_own_length is False else "peak"
         return dataclasses.replace(self, heads=self.heads or suited)
 
@@ -225,18 +249,8 @@ class Auto(MGDA):
         )
 
 
-def _updated(levels: dict[str, Level], losses: ByTask) -> dict[str, Level]:
-    """A zero or a NaN most often means that the batch had no labels for the task."""
-    counted = ((task, loss) for task, loss in losses.items() if loss and math.isfinite(loss))
-    return levels | {task: levels.get(task, Level()).after(loss) for task, loss in counted}
-
-
-def _sizes(levels: dict[str, Level]) -> dict[str, float]:
-    return {task: v.total / v.mass for task, v in levels.items() if not v.went_negative}
-
-
 def _any_above(factor: float, levels: dict[str, Level], losses: ByTask) -> bool:
-    return any(losses.get(task, 0) > factor * size for task, size in _sizes(levels).items())
+    return any(losses.get(task, 0) > factor * size for task, size in sizes_of(levels).items())
 
 
 def _shrinkage(held: Held, size_now: float | None) -> float:
@@ -278,8 +292,8 @@ def _relate(state: State, measurement: Measurement) -> Relative:
     norms = {
         task: norm or heads[task] for task, norm in measurement.named(measurement.norms).items()
     }
-    levels = _updated(state.levels, losses)
-    averages = _sizes(levels)
+    levels = after_step(state.levels, losses)
+    averages = sizes_of(levels)
 
     # A running geometric mean ignores the rare hard batch of a task that is all but solved.
     known = {t: norm / averages[t] for t, norm in norms.items() if norm and t in averages}

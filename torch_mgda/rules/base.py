@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -28,11 +28,21 @@ class Weights:
     # The rest serve the package's own rules, and may change.
     _others: float | None = 1.0
     """The weight of a new task on a step that cannot measure it; None to divide by its loss."""
+    _measures_new: bool = True
+    """Whether a new task is a reason to measure."""
+    _ceilings: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    """A loss above its first number has jumped. Its weight is cut as if it were the second."""
+    _at_bound: Collection[str] = ()
     _parts: Sequence[Part] = ()
     """Shared parameters with weights of their own; see `Rule._weigh_part`."""
     _scales: ByTask | None = None
     """For `Report.shares`."""
     _fallback: bool = False
+
+    def _cuts(self, losses: ByTask) -> dict[str, float]:
+        """The factor on the weight of each loss that has jumped."""
+        found = ((task, abs(losses.get(task, 0)), *pair) for task, pair in self._ceilings.items())
+        return {task: usual / loss for task, loss, ceiling, usual in found if loss > ceiling}
 
 
 class Rule(abc.ABC):
@@ -118,6 +128,8 @@ class Rule(abc.ABC):
     """Whether `weigh` always gives `heads`, so that tensors outside the optimizer take the sum."""
     _needs_exact_heads = False
     """Whether `head_norms` must be those of the gradients' mean over the ranks."""
+    _only_looks = False
+    """Whether every weight is always 1. The user's own backward pass can then make the update."""
     _variant = ""
     """The options without which the state would mean something else."""
 
@@ -128,14 +140,17 @@ class Rule(abc.ABC):
     def _with_priority(self, priority: ByTask) -> "Rule":
         if priority:
             raise ValueError(
-                f"priority has no meaning for a rule of your own. Give the preference to "
-                f"{self.name} itself."
+                "priority, limits and fixed have no meaning for a rule of your own. Give the "
+                f"preference to {self.name} itself."
             )
         return self
 
     def _restart(self, state: Any) -> Any:
         """Something has changed that the held weights do not know of. The next step measures."""
         return state
+
+    def _warnings(self, state: Any, step: int) -> dict[str, str]:
+        return {}
 
     def _weigh_part(self, state: Any, part: Measurement) -> tuple[ByTask, Any]:
         """For shared layers that `weigh`, whose state this is, has left without any gradient."""

@@ -1,26 +1,62 @@
-"""A rule together with what the user asks of it. This is all that `training/` sees of rules."""
+"""A rule together with what the user asks of it. This is all that `training/` sees of rules.
+
+The rule weighs the *balanced* tasks. It is told to leave out the rest by a priority of zero, and
+they get their weights here: nothing if they are switched off, or that of `fixed` or of `limits`.
+"""
 
 import dataclasses
-from typing import Any
+import itertools
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
 
 from ..descent.measurement import Measurement
+from . import limits as limiting
+from . import primary as helping
+from . import saved
 from .base import ByTask, Rule, Weights
+from .fixed import read_fixed, typical_weight
+from .limits import Control, Limits, read_limits
 from .mgda import MGDA
-from .priority import Priority, read_priority
+from .priority import Priority, read_priority, switched_on
 
-NAMES = ("priority",)
+NAMES = ("priority", "limits", "fixed", "primary")
+
+
+class State(NamedTuple):
+    rule: Any
+    losses: ByTask
+    """Those of the last step. A new limit starts from them."""
+    sizes: ByTask
+    """The balanced tasks' average losses, without their signs. They are kept only under limits."""
+    controls: dict[str, Control]
+    agreement: ByTask
+    """With the primary task."""
 
 
 class Goals:
-    """Like a rule, it never changes."""
+    """Like a rule, it never changes, and has functions of a state."""
 
-    def __init__(self, rule: Rule, priority: Priority | None = None) -> None:
-        self.given, self.priority = rule, read_priority(priority)
-        self.rule = rule._with_priority(self.priority)
+    def __init__(
+        self,
+        rule: Rule,
+        priority: Priority | None = None,
+        limits: Limits | None = None,
+        fixed: Iterable[Any] | None = None,
+        primary: Any = None,
+    ) -> None:
+        self.priority, self.limits = read_priority(priority), read_limits(limits)
+        self.fixed, self.primary = read_fixed(fixed), None if primary is None else str(primary)
+        self._check_roles()
+        left_out = self.priority | dict.fromkeys([*self.limits, *self.fixed], 0.0)
+        self.apart = frozenset(task for task, value in left_out.items() if not value)
+        """All but the balanced tasks."""
+        self.given, self.rule = rule, rule._with_priority(left_out)
         # `Rule` explains these.
-        self.remembers, self.has_state = rule._remembers, rule._has_state
+        self.remembers, self.variant = rule._remembers, rule._variant
+        self.has_state = rule._has_state or bool(self.limits or self.primary)
         self.sums_outside, self.needs_exact_heads = rule._sums_outside, rule._needs_exact_heads
-        self.variant, self.reads_older_state = rule._variant, isinstance(rule, MGDA)
+        self.only_looks = self.rule._only_looks and self.primary is None
+        self.reads_older_state = isinstance(rule, MGDA)
 
     def as_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in NAMES}
@@ -28,39 +64,152 @@ class Goals:
     def changed(self, **goals: Any) -> "Goals":
         return Goals(self.given, **self.as_dict() | goals)
 
-    def init(self) -> Any:
-        return self.rule.init()
+    # The names.
 
-    def due(self, state: Any, step: int) -> bool:
-        return self.rule.due(state, step)
+    def _roles(self) -> dict[str, Collection[str]]:
+        primary = [] if self.primary is None else [self.primary]
+        return {"limits": self.limits, "fixed": self.fixed, "primary": primary}
 
-    def weigh(self, state: Any, measurement: Measurement) -> tuple[Weights, Any]:
-        weights, state = self.rule.weigh(state, measurement)
-        return _checked(weights, measurement, self.rule), state
+    def _check_roles(self) -> None:
+        # Only the primary task may have a priority too, if that does not switch it off.
+        ranked = [t for t, value in self.priority.items() if t != self.primary or not value]
+        roles = self._roles() | {"priority": ranked}
+        for first, second in itertools.combinations(roles, 2):
+            if both := sorted({*roles[first]} & {*roles[second]}):
+                raise ValueError(f"{both} is named in both {first} and {second}. Keep only one.")
 
-    def weigh_part(self, state: Any, part: Measurement) -> tuple[ByTask, Any]:
-        return self.rule._weigh_part(state, part)
+    def check_names(self, tasks: Collection[str]) -> None:
+        """`tasks` are all that have been seen."""
+        for role, names in self._roles().items():
+            if unknown := [name for name in names if name not in tasks]:
+                raise ValueError(
+                    f"{role} names {unknown}, but the losses are {list(tasks)}. Correct the "
+                    "spelling. If such a loss comes only later, pass 0.0 for it until then."
+                )
+        if self.apart.issuperset(tasks):
+            raise ValueError(
+                f"No task is left to minimise: each of {list(tasks)} is limited, fixed or switched "
+                "off. Leave at least one without such a role."
+            )
 
-    def hold(self, state: Any) -> Weights:
-        return self.rule.hold(state)
+    # As in `Rule`.
 
-    def advance(self, state: Any, losses: ByTask) -> Any:
-        return self.rule.advance(state, losses)
+    def init(self) -> State:
+        return State(self.rule.init(), {}, {}, {}, {})
 
-    def restart(self, state: Any) -> Any:
-        return self.rule._restart(state)
+    def due(self, state: State, step: int) -> bool:
+        return self.rule.due(state.rule, step)
 
-    def save(self, state: Any) -> dict[str, Any]:
-        return {"state": self.rule.save(state)}
+    def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
+        shown, agreement = measurement, state.agreement
+        if self.primary is not None:
+            # Helpers need not descend, so the rule is shown no conflict that it would resolve.
+            shown = dataclasses.replace(measurement, gram=measurement.gram.diagonal().diag())
+            agreement = helping.updated_agreement(agreement, self.primary, measurement)
+        weights, inner = self.rule.weigh(state.rule, shown)
+        _check(weights, switched_on(measurement.tasks, dict.fromkeys(self.apart, 0)), self.rule)
+        state = state._replace(rule=inner, agreement=agreement)
+        first = {} if state.losses else measurement.named(measurement.losses)
+        return self._completed(weights, state, first, measurement), state
 
-    def load(self, saved: dict[str, Any]) -> Any:
-        return self.rule.load(saved["state"])
+    def hold(self, state: State) -> Weights:
+        return self._completed(self.rule.hold(state.rule), state, {}, None)
+
+    def advance(self, state: State, losses: ByTask) -> State:
+        sizes: ByTask = {}
+        controls = {}
+        if self.limits:
+            sizes = self._sizes(state, losses)
+            sizes = sizes | {
+                task: size + (1 - limiting.LOSS_DECAY) * (abs(losses[task]) - size)
+                for task, size in sizes.items()
+                if losses.get(task)
+            }
+            controls = {
+                task: control.after(losses[task], self.limits[task]) if task in losses else control
+                for task, control in self._controls(state, losses).items()
+            }
+        inner = self.rule.advance(state.rule, losses)
+        return State(inner, losses, sizes, controls, state.agreement)
+
+    def weigh_part(self, state: State, part: Measurement, given: ByTask) -> tuple[ByTask, State]:
+        """`given` are this step's weights for the other shared parameters."""
+        if self.primary is not None:  # a helper's weight is small on purpose
+            return given, state
+        weights, inner = self.rule._weigh_part(state.rule, part)
+        return {**given, **weights}, state._replace(rule=inner)
+
+    def restart(self, state: State) -> State:
+        return state._replace(rule=self.rule._restart(state.rule))
+
+    def warnings(self, state: State, step: int) -> dict[str, str]:
+        """By topic. Each is to be given once."""
+        found = self.rule._warnings(state.rule, step) if self.primary is None else {}
+        return found | limiting.warnings_of(state.controls, self.limits) if self.limits else found
+
+    def at_limits(self, state: State) -> tuple[list[str], list[str]]:
+        """The losses whose limit binds, and those whose limit is out of reach."""
+        controls = self._controls(state, {}).items()
+        binding = [task for task, control in controls if control.binds(self.limits[task])]
+        return binding, [task for task, control in controls if control.out_of_reach]
+
+    def save(self, state: State) -> dict[str, Any]:
+        ours = {name: dict(getattr(state, name)) for name in ("losses", "sizes", "agreement")}
+        ours["controls"] = saved.rows(state.controls)
+        return {"state": self.rule.save(state.rule), "goal_state": ours}
+
+    def load(self, stored: dict[str, Any]) -> State:
+        ours = stored["goal_state"]
+        losses, sizes, agreement = (
+            saved.numbers(ours[k]) for k in ("losses", "sizes", "agreement")
+        )
+        controls = saved.records(Control, ours["controls"])
+        return State(self.rule.load(stored["state"]), losses, sizes, controls, agreement)
+
+    # The weights of the tasks that are not balanced.
+
+    def _completed(
+        self, weights: Weights, state: State, first: ByTask, measurement: Measurement | None
+    ) -> Weights:
+        """`first` are the losses of the first step, before which there are none in `state`."""
+        if not self.apart and self.primary is None:
+            return weights
+        balanced = {task: w for task, w in weights.shared.items() if task not in self.apart}
+        typical = typical_weight(balanced) or 1.0
+        if self.primary is not None:
+            balanced = helping.as_helpers(balanced, self.primary, state.agreement)
+            if measurement is not None:
+                balanced = helping.descending(balanced, self.primary, measurement)
+        apart = dict.fromkeys(self.apart, 0.0) | dict.fromkeys(self.fixed, typical)
+        if self.limits:
+            sizes = self._sizes(state, first).items()
+            others = sum(abs(balanced.get(task, 0)) * size for task, size in sizes) or typical
+            for task, control in self._controls(state, first).items():
+                apart[task] = control.weight(self.limits[task], others)
+        return dataclasses.replace(
+            weights,
+            shared=balanced | apart,
+            heads=None if weights.heads is None else {**weights.heads, **apart},
+            _parts=[(places, {**part, **apart}) for places, part in weights._parts],
+            _ceilings={t: pair for t, pair in weights._ceilings.items() if t not in self.apart},
+        )
+
+    def _sizes(self, state: State, new: ByTask) -> dict[str, float]:
+        starts = {task: abs(loss) for task, loss in {**new, **state.losses}.items()}
+        return starts | dict(state.sizes)
+
+    def _controls(self, state: State, new: ByTask) -> dict[str, Control]:
+        starts = {**new, **state.losses}
+        return {
+            task: state.controls.get(task) or Control.starting_at(starts[task])
+            for task in self.limits
+            if task in state.controls or task in starts
+        }
 
 
-def _checked(weights: Weights, measurement: Measurement, rule: Rule) -> Weights:
+def _check(weights: Weights, tasks: list[str], rule: Rule) -> None:
     if not isinstance(weights, Weights):
         raise TypeError(f"{rule.name}.weigh must return (Weights(...), state), not {weights!r}.")
     for given in (weights.shared, weights.shared if weights.heads is None else weights.heads):
-        if missing := [task for task in measurement.tasks if task not in given]:
+        if missing := [task for task in tasks if task not in given]:
             raise ValueError(f"{rule.name}.weigh gave no weight for {missing}. Give each task one.")
-    return dataclasses.replace(weights, shared={t: float(w) for t, w in weights.shared.items()})

@@ -6,6 +6,7 @@ from typing import Any
 from ..descent.methods import DEFAULT_TOL
 from ..descent.normalize import DEFAULT_DELTA
 from .auto import Auto
+from .balanced import Balanced
 from .base import Rule
 from .mgda import MGDA
 
@@ -24,8 +25,11 @@ def preset(rule: Rule | str | None, options: Mapping[str, Any]) -> dict[str, Any
     """The constructor's keywords for a rule or a class method's name, and further options."""
     if rule == "auto":
         return AUTO | dict(options)
+    if rule == "balanced":
+        own = {key: value for key, value in options.items() if key in ("within", "every")}
+        return {key: options[key] for key in options if key not in own} | {"rule": Balanced(**own)}
     if isinstance(rule, str):
-        raise ValueError(f"Unknown rule {rule!r}. Use 'auto', or a Rule.")
+        raise ValueError(f"Unknown rule {rule!r}. Use 'balanced', 'auto', or a Rule.")
     return {"rule": rule, **options}
 
 

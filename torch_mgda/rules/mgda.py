@@ -2,19 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..descent.geometry import Geometry
-from ..descent.measurement import Measurement
+from ..descent.measurement import Measurement, of_tasks
 from ..descent.methods import DEFAULT_TOL, Method, check_method, solve
 from ..descent.normalize import DEFAULT_DELTA, NEED_POSITIVE_LOSSES, Normalize, Normalizer
 from . import saved
 from .base import ByTask, Part, Rule, Weights
-from .priority import read_priority
+from .priority import emphasis, read_priority, switched_on
 
 RESCALINGS = ("none", "sum", "median", "geometric", "relative")
 
@@ -28,6 +28,8 @@ class Held(NamedTuple):
     """Its average loss at that time, or 0 if none is kept."""
     idle: bool
     """It has had neither a loss nor a gradient, so nothing is known of it."""
+    alone: bool
+    """It was the only task of its step."""
 
 
 class Fresh(NamedTuple):
@@ -90,12 +92,15 @@ class MGDA(Rule):
 
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
         state = self._with_losses_remembered(state)  # those of an earlier micro-batch
-        weights = self._weights(state, measurement)
-        return weights, dataclasses.replace(state, fresh=Fresh(measurement, weights))
+        measurement = of_tasks(measurement, switched_on(measurement.tasks, self._priority))
+        weights = self._weights(state, measurement) if measurement.tasks else Weights({}, {})
+        state = dataclasses.replace(state, fresh=Fresh(measurement, weights))
+        alone = measurement.tasks if _is_alone(measurement) else ()
+        return self._emphasised(weights, alone, state.held), state
 
     def hold(self, state: State) -> Weights:
         shared = {task: held.weight for task, held in state.held.items()}
-        return Weights(shared, dict.fromkeys(shared, 1.0), _parts=state.parts)
+        return self._held(state, Weights(shared, dict.fromkeys(shared, 1.0), _parts=state.parts))
 
     def advance(self, state: State, losses: ByTask) -> State:
         if (fresh := state.fresh) is None:
@@ -104,6 +109,23 @@ class MGDA(Rule):
         held = remember(state.held, fresh.measurement, fresh.weights, {})
         previous = self._with_losses_remembered(state).previous_losses
         return State(previous, held, fresh.parts, self._priority, age=1)
+
+    def _held(self, state: State, weights: Weights) -> Weights:
+        alone = [task for task, held in state.held.items() if held.alone] if self._priority else ()
+        return self._emphasised(weights, alone, state.held)
+
+    def _emphasised(
+        self, weights: Weights, alone: Collection[str], known: Collection[str]
+    ) -> Weights:
+        """Where tasks take turns, a priority sets the length of each one's steps."""
+        if not (alone and self._priority):
+            return weights
+        factors = {task: emphasis(task, known, self._priority) for task in alone}
+        shared, heads = (
+            {task: weight * factors.get(task, 1) for task, weight in given.items()}
+            for given in (weights.shared, weights.heads or {})
+        )
+        return dataclasses.replace(weights, shared=shared, heads=heads)
 
     # One solve.
 
@@ -168,7 +190,8 @@ class MGDA(Rule):
     def _weigh_part(self, state: Any, part: Measurement) -> tuple[ByTask, Any]:
         # A user's method may count its calls, so it is not asked a second time in one step.
         rule = dataclasses.replace(self, method="min_norm") if callable(self.method) else self
-        weights, fresh = rule._weights(state, part).shared, state.fresh
+        fresh, own = state.fresh, of_tasks(part, state.fresh.measurement.tasks)
+        weights = rule._weights(state, own).shared if own.tasks else {}
         parts = (*fresh.parts, (frozenset(part.shared), weights))
         return weights, dataclasses.replace(state, fresh=fresh._replace(parts=parts))
 
@@ -197,8 +220,8 @@ class MGDA(Rule):
     def _with_priority(self, priority: ByTask) -> "MGDA":
         if priority and callable(self.method):
             raise ValueError(
-                "priority has no meaning for a method of your own. Give the preference to that "
-                "method, or use method='min_norm'."
+                "priority, limits and fixed have no meaning for a method of your own. Give the "
+                "preference to that method, or use method='min_norm'."
             )
         return dataclasses.replace(self, _priority=priority)
 
@@ -239,11 +262,17 @@ def remember(
     """A task that this measurement lacks, or has no gradient for, keeps its older weights."""
     held, heads = dict(held), weights.heads or {}
     active = measurement.named(measurement.gram.diagonal() + measurement.head_norms > 0)
+    alone = _is_alone(measurement)
     for task, loss in measurement.named(measurement.losses).items():
         if active[task] or task not in held or held[task].idle:
             idle = not (active[task] or (loss and math.isfinite(loss)))
-            held[task] = Held(weights.shared[task], heads[task], sizes.get(task, 0.0), idle)
+            held[task] = Held(weights.shared[task], heads[task], sizes.get(task, 0.0), idle, alone)
     return held
+
+
+def _is_alone(measurement: Measurement) -> bool:
+    """The other tasks may be missing, or be passed as zeros."""
+    return int((measurement.gram.diagonal() + measurement.head_norms).count_nonzero()) == 1
 
 
 def without_awakened(held: dict[str, Held], losses: ByTask) -> dict[str, Held]:

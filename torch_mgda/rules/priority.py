@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+import statistics
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -18,9 +19,19 @@ def read_priority(priority: Priority | None) -> dict[str, float]:
             f"priority must be a dict from a task's name to a positive number, not {priority!r}."
         )
     for task, value in priority.items():
-        if not (isinstance(value, numbers.Real | Tensor) and 0 < float(value) < math.inf):
+        if not (isinstance(value, numbers.Real | Tensor) and 0 <= float(value) < math.inf):
             raise ValueError(
-                f"The priority of task {task!r} must be a positive, finite number, not {value!r}. "
-                "To stop training a task, leave it out of the losses."
+                f"The priority of task {task!r} must be a positive, finite number, or 0 to switch "
+                f"the task off, not {value!r}."
             )
     return {str(task): float(value) for task, value in priority.items()}
+
+
+def switched_on(tasks: Collection[str], priority: Mapping[str, float]) -> list[str]:
+    return [task for task in tasks if priority.get(task, 1)]
+
+
+def emphasis(task: str, known: Collection[str], priority: Mapping[str, float]) -> float:
+    """The factor on the length of a step that has only this task, and so no direction to turn."""
+    others = [priority.get(name, 1) for name in switched_on({task, *known}, priority)]
+    return priority.get(task, 1) / statistics.fmean(sorted(others)) if others else 0.0

@@ -35,3 +35,20 @@ def tensor(saved: Any, *shape: int, dtype: torch.dtype = torch.float64) -> Tenso
     if found.shape != shape:
         raise ValueError(f"a tensor has the shape {tuple(found.shape)}, and not {shape}")
     return found
+
+
+def triangle(matrix: Tensor) -> Tensor:
+    """Half of a symmetric matrix. With a thousand tasks, that saves megabytes."""
+    return matrix[_upper(len(matrix))]
+
+
+def symmetric(saved: Any, size: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """What `triangle` was given."""
+    half = tensor(saved, size * (size + 1) // 2, dtype=dtype)
+    matrix = half.new_empty(size, size)
+    matrix[_upper(size)] = matrix.T[_upper(size)] = half
+    return matrix
+
+
+def _upper(size: int) -> tuple[Tensor, ...]:
+    return tuple(torch.triu_indices(size, size, device="cpu"))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..graph.parameters import Sharing
 from ..reporting.report import Report
+from ..reporting.summary import Account, Ledger
 from ..rules import saved
 from ..rules.goals import Goals
 from ..training.closing import booked
@@ -74,6 +75,9 @@ def save(run: Run) -> dict[str, Any]:
         "age": progress.age,
         "tasks": list(progress.tasks),
         "must_measure": progress.must_measure,
+        "skips": progress.skips,
+        "trainable": None if progress.trainable is None else sorted(progress.trainable),
+        "ledger": _plain_ledger(progress.ledger),
         "measured": progress.measured and _plain_report(progress.measured),
         "sharing": sharing
         and {
@@ -172,17 +176,29 @@ def _read_progress(ours: dict[str, Any], goals: Goals, params: float) -> Progres
         measured=measured if sharing else None,
         sharing=sharing,
         must_measure=bool(ours["must_measure"]),
+        skips=int(saved.number(ours["skips"])),
+        trainable=None if ours["trainable"] is None else _positions(ours["trainable"], params),
+        ledger=_read_ledger(ours["ledger"]) if ours["ledger"] else Ledger(),
         state=goals.load(ours),
     )
 
 
-def _upper(size: int) -> tuple[Tensor, ...]:
-    return tuple(torch.triu_indices(size, size, device="cpu"))
+def _plain_ledger(ledger: Ledger) -> dict[str, Any]:
+    conflicts = saved.triangle(ledger.conflicts)
+    return vars(ledger) | {"accounts": saved.rows(ledger.accounts), "conflicts": conflicts}
+
+
+def _read_ledger(stored: dict[str, Any]) -> Ledger:
+    steps, measurements = (int(saved.number(stored[key])) for key in ("steps", "measurements"))
+    accounts = saved.records(Account, stored["accounts"])
+    size = math.isqrt(2 * len(stored["conflicts"]))
+    return Ledger(
+        steps, measurements, accounts, saved.symmetric(stored["conflicts"], size, torch.int32)
+    )
 
 
 def _plain_report(report: Report) -> dict[str, Any]:
-    """With half of the symmetric Gram matrix: for a thousand tasks, that saves 4 MB."""
-    return report.__getstate__() | {"gram": report.gram[_upper(len(report.tasks))]}
+    return report.__getstate__() | {"gram": saved.triangle(report.gram)}
 
 
 def _read_report(stored: dict[str, Any]) -> Report:
@@ -191,6 +207,5 @@ def _read_report(stored: dict[str, Any]) -> Report:
         fields[key] = tuple(stored[key])
     for key in ("weights", "losses", "_scales"):
         fields[key] = None if stored[key] is None else saved.tensor(stored[key], size)
-    half, gram = saved.tensor(stored["gram"], size * (size + 1) // 2), fields["weights"].diag()
-    gram[_upper(size)] = gram.T[_upper(size)] = half
-    return Report(**fields | {"gram": gram})
+    fields["gram"] = saved.symmetric(stored["gram"], size)
+    return Report(**fields)

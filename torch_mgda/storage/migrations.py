@@ -34,12 +34,17 @@ def _from_2(old: dict[str, Any], had_group_entry: bool) -> dict[str, Any]:
     state = {
         "previous_losses": old.get("previous_losses", {}),
         # A task that was idle, but has had a loss since, is to be measured.
-        "held": {task: row for task, row in tasks.items() if not (row[3] and task in levels)},
+        "held": {
+            task: [*row, False] for task, row in tasks.items() if not (row[3] and task in levels)
+        },
         "parts": held.get("parts", []),
         "priority": held.get("priority", {}),
         "age": age,
         "method": old.get("method"),
-        "levels": levels,
+        "levels": {
+            task: [total, mass, -max(abs(total), peak) if went_negative else 0.0, peak, 0, 0, 1]
+            for task, (total, mass, went_negative, peak) in levels.items()
+        },
         "steepness": old.get("steepness", {}),
         "curvatures": old.get("curvatures", {}),
         "gram": held.get("average_gram"),
@@ -55,7 +60,11 @@ def _from_2(old: dict[str, Any], had_group_entry: bool) -> dict[str, Any]:
         "variant": None,
         "state": state,
         "goals": {} if old.get("priority") is None else {"priority": old["priority"]},
+        "goal_state": {"losses": {}, "sizes": {}, "agreement": {}, "controls": {}},
+        "ledger": None,
         "steps": 0,
+        "skips": 0,
+        "trainable": None,
         "age": age,
         "tasks": list(tasks or levels),
         "must_measure": old.get("unmeasured_task", False),

@@ -1,6 +1,7 @@
 """Moves a few numbers between an accelerator and the CPU, with as few waits as may be."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [tensor.double() for tensor in flat]
 
 
-def to_device(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+def to_device(values: Sequence[Any], dtype: torch.dtype, device: torch.device) -> Tensor:
     """From pinned memory, as a copy from any other waits for the device."""
     tensor = torch.tensor(values, dtype=dtype, device="cpu", pin_memory=device.type == "cuda")
     return tensor.to(device, non_blocking=device.type == "cuda")

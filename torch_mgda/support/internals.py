@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import re
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -120,10 +121,16 @@ def backward_will_run(node: Node) -> bool:
 
 def backward_wants(leaf: Tensor) -> bool:
     """False if it was given `inputs=`, and this leaf is not among them."""
+    if backward_id() < 0:  # none is running
+        return True
     try:
         return backward_will_run(torch.autograd.graph.get_gradient_edge(leaf).node)
     except RuntimeError:  # under autograd.grad, PyTorch raises for a leaf that is among them
         return True
+
+
+def has_hooks(tensor: Tensor) -> bool:
+    return bool(tensor._backward_hooks)
 
 
 @contextlib.contextmanager
@@ -232,16 +239,48 @@ def selective_cache_refiller(recompute: Callable[..., Any]) -> Callable[[], None
 
 
 @contextlib.contextmanager
-def donation_check_off(compiled: Node) -> Iterator[None]:
-    """Not through torch's config: that is local to a thread, and a GPU's backward has its own."""
-    function = compiled._forward_cls  # type: ignore[attr-defined]
-    donated, was_compiled = function.metadata.bw_donated_idxs, function.compiled_bw is not None
+def without_donation(nodes: Sequence[Node]) -> Iterator[None]:
+    """Lets these nodes of one compiled function run again. Others still get the donating version.
+
+    Not through torch's config: that is local to a thread, and a GPU's backward has its own.
+    """
+    function = nodes[0]._forward_cls  # type: ignore[attr-defined]
+    donated, donating = function.metadata.bw_donated_idxs, function.compiled_bw
     function.metadata.bw_donated_idxs = []
+    compiler = None if donating is None else _second_compiler(function)
+    if compiler is not None:
+        compiler.compiled_bw = _keeping_versions.get(function)
+    elif donating is not None:
+        for node in nodes:
+            hand_out_copies(node)
     try:
         yield
     finally:
-        if was_compiled:  # otherwise it has now been compiled to overwrite nothing
-            function.metadata.bw_donated_idxs = donated
+        if donating is not None:  # otherwise it has now been compiled to overwrite nothing
+            function.metadata.bw_donated_idxs, function.compiled_bw = donated, donating
+            if compiler is not None:
+                _keeping_versions[function], compiler.compiled_bw = compiler.compiled_bw, donating
+
+
+_keeping_versions: "weakref.WeakKeyDictionary[type, Any]" = weakref.WeakKeyDictionary()
+
+
+def _second_compiler(function: Any) -> Any:
+    """What compiles its backward, made ready to do so again; None if that cannot be done."""
+    compiler = _closure_of(function._backward_impl).get("backward_compiler")
+    context = getattr(getattr(compiler, "lazy_backward_info", None), "saved_context", None)
+    if compiler is None or context is None or context.ddp_optimizer_ctx or not compiler.bw_compiler:
+        return None
+    if function not in _keeping_versions:
+        compile_backward = compiler.bw_compiler
+
+        def uncached(*args: Any) -> Any:  # a cache might hand back the donating version
+            with torch.compiler.config.patch(force_disable_caches=True):  # type: ignore[attr-defined]
+                return compile_backward(*args)
+
+        compiler.bw_compiler, compiler.try_save_cache_entry = uncached, None
+        context.fw_metadata.bw_donated_idxs = []
+    return compiler
 
 
 # DistributedDataParallel, with the node that it puts on a model's outputs, and FSDP1.
@@ -282,5 +321,13 @@ def fires_own_hooks(step: Function) -> Function:
 
 def reads_found_inf(optimizer: torch.optim.Optimizer) -> bool:
     """Whether `step` changes nothing if the attribute `found_inf`, a tensor, is not zero."""
-    fused = all(group.get("fused") for group in optimizer.param_groups)
-    return fused and getattr(optimizer, "_step_supports_amp_scaling", False)
+    groups = optimizer.param_groups
+    if not all(group.get("fused") for group in groups):
+        return False
+    stepped = [(g, p) for g in groups for p in g["params"] if p.grad is not None]
+    # MPS ignores the flag. A skipped first step of SGD would leave its momentum uninitialised.
+    unsafe = any(
+        p.is_mps or (g.get("momentum") and "momentum_buffer" not in optimizer.state.get(p, ()))
+        for g, p in stepped
+    )
+    return not unsafe and getattr(optimizer, "_step_supports_amp_scaling", False)

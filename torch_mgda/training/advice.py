@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from torch import nn
 
 from ..passes.batch import Batch
+from ..support import internals
 
 STEPS_WITHOUT_COMBINE = 10
 
@@ -25,19 +26,21 @@ class Advice:
             return
         leaves = batch.graph.tensors(reached_by_several)
         held = batch.params.positions
-        if left_out := [t for t in leaves if isinstance(t, nn.Parameter) and id(t) not in held]:
-            self._say(
+        outside = (t for t in leaves if isinstance(t, nn.Parameter) and id(t) not in held)
+        if left_out := [t for t in outside if t.requires_grad and internals.backward_wants(t)]:
+            self.say(
                 "outside",
                 f"{len(left_out)} parameter(s) that several tasks reach, the first of shape "
                 f"{tuple(left_out[0].shape)}, belong to no wrapped optimizer, and so get the plain "
-                "sum. To balance them too, wrap all optimizers: MGDAOptimizer([first, second]).",
+                "sum. To balance them too, wrap all optimizers: MGDAOptimizer([first, second]). "
+                "If they are an adversary's, leave them out with backward(inputs=...).",
             )
 
     def on_tasks(self, tasks: Iterable[str], priority: Collection[str]) -> None:
         """An unknown name is no error, as a task may first appear in a later batch."""
         self._tasks.update(dict.fromkeys(tasks))
         if unknown := sorted(name for name in priority if name not in self._tasks):
-            self._say(
+            self.say(
                 f"priority {unknown}",
                 f"priority names {unknown}, but the tasks seen so far are {list(self._tasks)}. "
                 "Correct the spelling, or ignore this if such a task comes later.",
@@ -46,7 +49,7 @@ class Advice:
     def on_step(self, combined: bool) -> None:
         self._plain_steps = 0 if combined else self._plain_steps + 1
         if self._plain_steps == STEPS_WITHOUT_COMBINE:
-            self._say(
+            self.say(
                 "no combine",
                 f"step() has been called {STEPS_WITHOUT_COMBINE} times in a row without combine, "
                 "so the tasks are not being balanced. Call optimizer.combine(losses).backward() in "
@@ -54,7 +57,7 @@ class Advice:
             )
 
     def on_separate_micro_batches(self) -> None:
-        self._say(
+        self.say(
             "separate",
             "With sketch or features, each micro-batch of a measuring step gets weights of its "
             "own, so that step is not exactly the large batch's. Leave those options out, or pass "
@@ -62,7 +65,7 @@ class Advice:
         )
 
     def on_unusable_features(self) -> None:
-        self._say(
+        self.say(
             "features",
             "The tasks cannot be compared at these features: they read different features or "
             "different parts of them (as with a batch for each task), or one feeds another. "
@@ -70,7 +73,7 @@ class Advice:
             "features out to accept that, and pass every='auto' to make it cheap.",
         )
 
-    def _say(self, topic: str, message: str) -> None:
+    def say(self, topic: str, message: str) -> None:
         if topic not in self._said:
             self._said.add(topic)
             warnings.warn(message, stacklevel=1)

@@ -11,9 +11,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..distributed import Ranks
-from ..graph.parameters import Parameters
+from ..graph.parameters import Parameters, trainable_positions
 from ..passes.batch import Layout
 from ..passes.totals import step_losses
+from ..rules.fixed import typical_weight
 from ..support import internals
 from ..support.host import Readback
 from . import grads, refusals
@@ -22,6 +23,8 @@ from .run import OpenStep, Progress, Run
 from .wrapped import may_use_closure
 
 Closure = Callable[[], Any]
+
+SKIPS_BEFORE_MEASURING = 3
 
 
 class _NonFiniteError(Exception):
@@ -40,6 +43,7 @@ class Closing:
 
     def step(self, closure: Closure | None = None, **options: Any) -> Any:
         kind: Any = type(self.optimizer)
+        scaled = bool(self.flags)
         try:
             if closure is not None and may_use_closure(kind):
                 self._check_earlier_gradient(closure)
@@ -50,10 +54,11 @@ class Closing:
                 self._check(by_flag=True)
                 result = self._step(**options)
         except _NonFiniteError:
-            self._warn("Skipping this step")
+            _warn(self.run.open, "Skipping this step")
+            self._close(torch.ones((), device="cpu"), warned=True)
             result = None
-        else:
-            self._close()
+        else:  # under a scaler, a skipped step is no news
+            self._close(self.flags.get("found_inf"), warned=scaled)
         self.run.open = OpenStep()
         return self.losses[0] if result is None and self.losses else result
 
@@ -102,7 +107,7 @@ class Closing:
                 if len(self.losses) == 1 and internals.versions(self.params) == versions:
                     raise
                 # The optimizer has moved the parameters to look ahead, and must move them back.
-                self._warn("Using a zero gradient")
+                _warn(self.run.open, "Using a zero gradient")
                 self.optimizer.zero_grad(set_to_none=False)
                 self.run.open = OpenStep()
             return self.losses[-1]
@@ -117,50 +122,74 @@ class Closing:
             for name in self.flags:
                 delattr(self.optimizer, name)
 
-    def _warn(self, action: str) -> None:
-        culprits = f" for {sorted(self.run.open.suspects)}" if self.run.open.suspects else ""
-        message = f"{action}: the gradient is NaN or infinite{culprits}."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
-
-    def _close(self) -> None:
+    def _close(self, skipped: Tensor | None, warned: bool) -> None:
         run, step = self.run, self.run.open
         run.advice.on_step(combined=step.backward_id is not None or step.is_measuring)
         if step.losses:
             book(run)
-            flag = self.flags.get("found_inf")
-            step.jacobian, step.skipped = None, None if flag is None else Readback(flag)
-            run.closed = step
+            step.skipped, step.warned = None if skipped is None else Readback(skipped), warned
+            step.jacobian, run.closed = None, step
+            if step.solved:
+                step.trainable = trainable_positions(self.params)
 
 
 def book(run: Run) -> None:
-    run.progress, run.closed = booked(run), None
+    step, run.progress, run.closed = run.closed, booked(run), None
+    if step and step.skipped and not step.warned and _was_skipped(step):
+        _warn(step, "Skipped the last step")  # the device did, and only now do we know
 
 
 def booked(run: Run) -> Progress:
     """The progress with the last step in it. That step's losses must be waited for."""
     progress, step, goals = run.progress, run.closed, run.goals
-    if step is None or (step.skipped and any(step.skipped.get())):
+    if step is None:
         return progress
+    if _was_skipped(step):
+        # One NaN batch changes nothing. But held weights may be the cause, and must not stay.
+        skips = progress.skips + 1
+        stuck = skips >= SKIPS_BEFORE_MEASURING
+        return dataclasses.replace(
+            progress, skips=skips, must_measure=progress.must_measure or stuck
+        )
+    assert step.weights is not None
     losses = {t: x for t, x in step_losses(step.losses, step.joint).items() if math.isfinite(x)}
-    if step.solved is None:
+    weights, solved, ledger = step.weights, step.solved, progress.ledger
+    typical = typical_weight(weights.shared, without=goals.apart) or 1.0
+    ledger = ledger.after_step(weights.shared, typical, losses, weights._at_bound)
+    if solved is None:
         state = goals.advance(progress.state, losses)
         # A task that only some ranks had may be rare, so measure often until it has been caught.
-        new_task = any(sent.ranks_with_new_task for sent in step.losses)
+        new_task = weights._measures_new and any(part.ranks_with_new_task for part in step.losses)
         return dataclasses.replace(
             progress,
             state=goals.restart(state) if new_task else state,
             steps=progress.steps + 1,
             age=progress.age + 1,
             must_measure=new_task,
+            skips=0,
+            ledger=ledger,
         )
-    report, state, sharing, _ = step.solved
-    if report.non_finite:  # someone has mended `.grad`, and stepped all the same
-        return progress
+    state = goals.advance(solved.state, losses)
+    thawed = progress.trainable is not None and not step.trainable <= progress.trainable
     return Progress(
-        goals.advance(state, losses),
-        progress.steps + 1,
+        state=goals.restart(state) if thawed else state,
+        steps=progress.steps + 1,
         age=1,
-        tasks=tuple(dict.fromkeys(progress.tasks + report.tasks)),
-        measured=report,
-        sharing=sharing.after(progress.sharing),
+        tasks=tuple(dict.fromkeys(progress.tasks + solved.report.tasks)),
+        measured=solved.report,
+        sharing=solved.sharing.after(progress.sharing),
+        trainable=step.trainable,
+        ledger=ledger.after_measuring(solved.report, solved.with_heads),
     )
+
+
+def _was_skipped(step: OpenStep) -> bool:
+    """With a NaN report, someone may have mended `.grad` and stepped; but nothing was learnt."""
+    by_flag = step.skipped is not None and any(step.skipped.get())
+    return by_flag or bool(step.solved and step.solved.report.non_finite)
+
+
+def _warn(step: OpenStep, action: str) -> None:
+    culprits = f" for {sorted(step.suspects)}" if step.suspects else ""
+    message = f"{action}: the gradient is NaN or infinite{culprits}."
+    warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -1,5 +1,7 @@
 """`combine`: reads the losses, and picks the kind of step."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -27,7 +29,25 @@ def combine(
     if accumulate or run.open.stored:
         refusals.check_accumulation(points, run.options)
 
-    progress, call = run.progress, (run, params, ranks, tasks, points, accumulate)
+    progress, goals = run.progress, run.goals
+    if goals.apart or goals.primary is not None:
+        earlier = run.open.jacobian.rows if run.open.jacobian else ()
+        goals.check_names(
+            dict.fromkeys([*progress.ledger.accounts, *progress.tasks, *earlier, *tasks.names])
+        )
+    for topic, message in goals.warnings(progress.state, progress.steps).items():
+        run.advice.say(topic, message)
+
+    call = (run, params, ranks, tasks, points, accumulate)
     due = progress.measured is None or progress.must_measure or run.open.is_measuring
-    held = None if due or run.goals.due(progress.state, progress.steps) else held_loss(*call)
+    held = None if due or goals.due(progress.state, progress.steps) else held_loss(*call)
     return measuring_loss(*call) if held is None else held
+
+
+def change_goals(run: Run, **changes: Any) -> None:
+    """They act from the next step."""
+    goals, known = run.goals.changed(**changes), closing.booked(run).ledger.accounts
+    if known:
+        goals.check_names(known)
+    closing.book(run)  # under the goals that it was taken with
+    run.goals, run.assigned = goals, run.assigned | changes.keys()

@@ -1,12 +1,14 @@
 """A step between measurements: one backward pass, with weights that are known already."""
 
 import dataclasses
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..distributed import Ranks
+from ..graph.parameters import trainable_positions
 from ..graph.tasks import Tasks
 from ..graph.trunk import split_at_features
 from ..passes.base import HoldingPasses
@@ -27,6 +29,9 @@ from . import refusals
 from .measuring import MeasuringStep, for_parameters, read_batch
 from .run import HeldReport, Run
 
+# The weight of a solved task can pass float32's range, and every later step would be skipped.
+LARGEST_WEIGHT = 1e30
+
 
 def held_loss(
     run: Run,
@@ -39,7 +44,7 @@ def held_loss(
     """None if these losses must be measured after all."""
     weights = run.goals.hold(run.progress.state)
     new_task = any(task not in weights.shared for task in tasks.differentiable())
-    if new_task and ranks.size == 1:  # one rank of several cannot decide that alone
+    if new_task and weights._measures_new and ranks.size == 1:  # one of several ranks cannot decide
         return None
     joint = accumulate or (run.options.joint and not features and not run.options.sketch)
     step = HeldStep(run, params, ranks, tasks, weights, joint, new_task)
@@ -61,15 +66,25 @@ class HeldStep:
     def send(self, scale: Tensor) -> SentLosses:
         return send_losses(self.tasks, scale, self.ranks, self.run.progress.tasks, self.new_task)
 
+    def cuts(self, dtype: torch.dtype) -> Tensor | None:
+        """`Weights._cuts`, on the device: a jump is bounded in the very step that has it."""
+        if not (ceilings := self.weights._ceilings):
+            return None
+        pairs = [ceilings.get(task, (math.inf, 0.0)) for task in self.tasks.names]
+        losses = self.tasks.vector.detach().abs().to(dtype)
+        ceiling, usual = to_device(pairs, dtype, losses.device).unbind(1)
+        return torch.where(losses > ceiling, usual / losses, 1.0)
+
     def note(self, losses: SentLosses) -> None:
         """Adds this backward pass to the open step."""
         run, progress = self.run, self.run.progress
         step = run.enter_backward(self.params, may_wait=self.params[0].is_cpu)
         step.losses.append(losses)
+        step.weights = self.weights
         step.unchecked, step.joint = True, step.joint or self.joint
         assert progress.measured is not None
         run.latest = HeldReport(
-            progress.measured, self.weights.shared, tuple(step.losses), step.joint, progress.age
+            progress.measured, self.weights, tuple(step.losses), step.joint, progress.age
         )
         run.buffers.release()
 
@@ -89,7 +104,8 @@ class _WeightedSum(torch.autograd.Function):
         weights, others = step.weights.shared, step.weights._others or 1.0
         factors = [weights.get(task, others) for task in step.tasks.names]
         dtype = torch.promote_types(scale.dtype, torch.float32)
-        return to_device(factors, dtype, scale.device) * scale, None
+        seeds, cuts = to_device(factors, dtype, scale.device) * scale, step.cuts(dtype)
+        return seeds if cuts is None else seeds * cuts, None
 
 
 # The rest is for rules that give the heads other weights than the shared parameters.
@@ -102,12 +118,16 @@ class _StepWithHeads:
     instead: MeasuringStep | None
     """If this rank has a new task. Only in the backward pass do the ranks learn whether all do."""
 
+    def inputs(self) -> list[Tensor]:
+        return self.passes.inputs()
+
     def backward(self, scale: Tensor, keep_graph: bool) -> Gradients:
         losses = self.step.send(scale)
         if self.instead and losses.ranks_with_new_task == self.step.ranks.size:
             return self.instead.backward(scale, keep_graph=True)
         with running(self.passes, scale, keep_graph) as backward:
-            gradients = self.passes.run(backward)
+            cuts = self.step.cuts(torch.promote_types(scale.dtype, torch.float32))
+            gradients = self.passes.run(dataclasses.replace(backward, cuts=cuts))
         self.step.note(losses)
         return gradients
 
@@ -117,9 +137,14 @@ def _with_heads_apart(step: HeldStep, features: list[Tensor]) -> Tensor | None:
     assert sharing is not None
     # Under FSDP2 with features, no measurement has shown which parameters are heads.
     needs_features = sharing.owners.keys() == {WHOLE_TRUNK}
-    if needs_features and not features:
+    trainable = run.progress.trainable
+    thawed = trainable is not None and not trainable_positions(step.params) <= trainable
+    if thawed or (needs_features and not features):
         return None
     batch = read_batch(run, step.params, step.ranks, step.tasks, features if needs_features else [])
+    alone = step.ranks.size == 1
+    if alone and not sharing.shared and batch.locally_shared(*[batch.graph.reached_by_several] * 2):
+        return None  # the tasks were measured apart, and now meet
     instead = MeasuringStep(run, batch) if step.new_task else None
     return combined_loss(_StepWithHeads(step, _plan(step, batch), instead))
 
@@ -128,7 +153,7 @@ def _plan(step: HeldStep, batch: Batch) -> HoldingPasses:
     progress = step.run.progress
     assert progress.sharing is not None
     assert progress.measured is not None
-    weights = for_parameters(step.weights, progress.sharing, step.tasks.names)
+    weights = for_parameters(_for_every_task(step), progress.sharing, step.tasks.names)
     spare = dict(zip(progress.measured.tasks, progress.measured.weights.tolist()))
     if not batch.ranks.shards:
         return HeldPasses(batch, weights, progress.sharing, spare, step.run.passes_communicate)
@@ -138,3 +163,16 @@ def _plan(step: HeldStep, batch: Batch) -> HoldingPasses:
     split = split_at_features(batch.graph)
     refusals.check_split(batch, split)
     return ShardedHeldFeaturePasses(ShardedFeaturePasses(batch, split), weights)
+
+
+def _for_every_task(step: HeldStep) -> Weights:
+    """A task that only some ranks have may never be measured, and must be trained all the same."""
+    weights, new = step.weights, {}
+    if step.new_task:  # this rank waits for the others anyway
+        losses = zip(step.tasks.names, step.tasks.vector.tolist())
+        sizes = {task: abs(loss) for task, loss in losses if task not in weights.shared}
+        new = {t: weights._others or (1 / size if size > 0 else 0.0) for t, size in sizes.items()}
+    shared, heads = ({**new, **given} for given in (weights.shared, weights.heads or {}))
+    for given in (shared, heads):
+        given.update({task: LARGEST_WEIGHT for task, w in given.items() if w > LARGEST_WEIGHT})
+    return dataclasses.replace(weights, shared=shared, heads=heads)

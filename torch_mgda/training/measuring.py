@@ -53,6 +53,7 @@ def read_batch(
 ) -> Batch:
     refusals.check_features_are_computed(features)
     held = Parameters(params, run.options.shared_params)
+    tasks = tasks.with_one_gradient_for(run.goals.fixed)  # they all take the same weight
     batch = Batch(held, ranks, run.overlapping, tasks, Graph(tasks.vector, features))
     refusals.check_batch(batch, run.options)
     run.advice.on_batch(batch)
@@ -65,27 +66,38 @@ class MeasuringStep:
     def __init__(self, run: Run, batch: Batch, stores: bool = False) -> None:
         self.run, self.batch, self.stores = run, batch, stores
         self.passes, self.check = self._plan(), run.checks_left > 0
+        self.only_looks = run.goals.only_looks and run.options.joint
 
     def _plan(self) -> MeasuringPasses:
         run, batch, options = self.run, self.batch, self.run.options
         if batch.graph.features:
             split = split_at_features(batch.graph)
             refusals.check_split(batch, split)
-            run.advice.on_measuring(batch, split.reached_by_several)
             at_features = ShardedFeaturePasses if batch.ranks.shards else FeaturePasses
             return at_features(batch, split, options.tasks_in_a_pass)
-        run.advice.on_measuring(batch, batch.graph.reached_by_several)
         if options.sketch:
             return SketchedPasses(batch, options.sketch)
         stored = frozenset(run.open.jacobian.columns if run.open.jacobian else ())
         return ExactPasses(batch, run.buffers, stored, self.stores, options.tasks_in_a_pass)
 
+    def inputs(self) -> list[Tensor]:
+        return [self.batch.tasks.vector] if self.only_looks else self.passes.inputs()
+
     def backward(self, scale: Tensor, keep_graph: bool) -> Gradients:
+        if self.run.goals.sums_outside:
+            reach = (
+                self.passes.split if isinstance(self.passes, FeaturePasses) else self.batch.graph
+            )
+            self.run.advice.on_measuring(self.batch, reach.reached_by_several)
         with running(self.passes, scale, keep_graph, self.check) as backward:
             self.run.checks_left -= 1
             self.run.passes_communicate |= backward.communicates
             gradients = self._store(backward) if self.stores else self._solve(backward)
-        return self._on_the_parameters(scale) if gradients is None else gradients
+        gradients = self._on_the_parameters(scale) if gradients is None else gradients
+        if self.only_looks:  # the plain sum's own backward pass follows, so that not a bit differs
+            losses = self.batch.tasks.vector
+            return Gradients(outside={id(losses): scale.expand(len(losses))})
+        return gradients
 
     def _store(self, backward: Backward) -> Gradients:
         step = self.run.open
@@ -194,17 +206,26 @@ def weigh(run: Run, state: Any, found: Found) -> Solved:
         unfit = _non_finite({task: weights.shared[task] for task in tasks})
     if unfit:  # a NaN in `.grad` is what makes `step` and a GradScaler skip
         weights = Weights(dict.fromkeys(tasks, math.nan))
-    report = _report(measurement, weights, approximate=found.approximate, non_finite=unfit)
-    return Solved(report, state, found.sharing, for_parameters(weights, found.sharing, tasks))
+    report = _report(run, measurement, weights, approximate=found.approximate, non_finite=unfit)
+    with_heads = [task for task, norm in measurement.named(measurement.head_norms).items() if norm]
+    spread = for_parameters(weights, found.sharing, tasks)
+    return Solved(report, state, found.sharing, spread, weights, with_heads)
 
 
 def _non_finite(values: dict[str, float]) -> tuple[str, ...]:
     return tuple(task for task, value in values.items() if not math.isfinite(value))
 
 
-def _report(measurement: Measurement, weights: Weights, **fields: Any) -> Report:
+def _report(run: Run, measurement: Measurement, weights: Weights, **fields: Any) -> Report:
     if given := weights._scales:
-        fields["_scales"] = measurement.losses.new_tensor([given[t] for t in measurement.tasks])
+        fields["_scales"] = measurement.losses.new_tensor(
+            [given.get(t, 0) for t in measurement.tasks]
+        )
+    if fixed := run.goals.fixed:  # their gradients were not taken apart, and are nobody's task
+        kept = measurement.gram.new_tensor([task not in fixed for task in measurement.tasks])
+        measurement = dataclasses.replace(measurement, gram=measurement.gram * kept.outer(kept))
+    missing = {*run.progress.tasks} - {*measurement.tasks, *fixed}
+    fields["compared"] = not missing or int(measurement.gram.diagonal().count_nonzero()) > 1
     return Report._of(measurement, weights.shared, fallback=weights._fallback, **fields)
 
 
@@ -233,7 +254,7 @@ def _feed(
 ) -> Solved:
     """Puts gradients for the starved parameters in `sums`."""
     for part in parts_to_solve(layout, jacobian, found.measurement, found.scale, starved):
-        own, state = run.goals.weigh_part(solved.state, part)
+        own, state = run.goals.weigh_part(solved.state, part, solved.weights.shared)
         groups = [*solved.weights.groups, (frozenset(part.shared), own)]
         solved = solved._replace(state=state, weights=solved.weights._replace(groups=groups))
         sums |= jacobian.weighted_sums(solved.weights, jacobian.columns.keys() & part.shared)
@@ -246,7 +267,7 @@ def _feed(
 
 def _note(run: Run, found: Found, solved: Solved) -> None:
     step, report = run.open, solved.report
-    step.solved, run.latest = solved, report
+    step.solved, step.weights, run.latest = solved, solved.chosen, report
     step.losses.append(measured_losses(found.measurement, found.scale))
     step.suspects.update(report.non_finite)
     if not report.non_finite:  # a NaN is in every element

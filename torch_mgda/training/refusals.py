@@ -22,6 +22,7 @@ def check_ranks(ranks: Ranks, params: list[Tensor]) -> None:
 
 def check_batch(batch: Batch, options: Options) -> None:
     _check_checkpointing(batch)
+    _check_losses_are_computed(batch)
     _check_parallelism(batch, options)
     _check_optimizer_holds_the_model(batch)
 
@@ -31,6 +32,20 @@ def _check_checkpointing(batch: Batch) -> None:
         map(internals.is_reentrant_checkpoint, batch.graph.nodes)
     ):
         refuse_hidden_backward()
+
+
+def _check_losses_are_computed(batch: Batch) -> None:
+    graph = batch.graph
+    for target, leaf in enumerate(graph.leaves, len(graph.feature_edges)):
+        if type(leaf) is not Tensor or leaf.numel() > 1 or batch.position(target) is not None:
+            continue
+        tasks = [task for task, mask in graph.reach.items() if mask >> target & 1]
+        if len(tasks) == 1 and internals.has_hooks(leaf):
+            raise NotImplementedError(
+                f"The loss of task {batch.tasks.names[tasks[0]]!r} is a leaf whose hook runs the "
+                "real backward pass, as with sentence-transformers' Cached losses, so its gradient "
+                "cannot be measured. Use the loss's plain form, or add it outside combine."
+            )
 
 
 def _check_parallelism(batch: Batch, options: Options) -> None:

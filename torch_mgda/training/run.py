@@ -12,7 +12,8 @@ from ..passes.jacobian import Jacobian
 from ..passes.totals import SentLosses, step_losses
 from ..passes.weighting import ParameterWeights
 from ..reporting.report import Report
-from ..rules.base import ByTask
+from ..reporting.summary import Ledger
+from ..rules.base import Weights
 from ..rules.goals import Goals
 from ..support import internals
 from ..support.host import Readback
@@ -39,8 +40,13 @@ class Progress:
     """The last measurement's."""
     sharing: Sharing | None = None
     """Who has which parameter, over all measurements so far."""
+    trainable: Positions | None = None
+    """The parameters that were not frozen at the last measurement."""
     must_measure: bool = False
     """Whether the next step is measured, whatever the rule says."""
+    skips: int = 0
+    """The steps in a row that were skipped."""
+    ledger: Ledger = dataclasses.field(default_factory=Ledger)
 
 
 class Solved(NamedTuple):
@@ -50,6 +56,8 @@ class Solved(NamedTuple):
     state: Any
     sharing: Sharing
     weights: ParameterWeights
+    chosen: Weights
+    with_heads: list[str]
 
 
 @dataclasses.dataclass
@@ -61,6 +69,8 @@ class OpenStep:
     solved: Solved | None = None
     """The latest measurement. If there is a `jacobian` too, it is in `.grad` with these weights."""
     losses: list[SentLosses] = dataclasses.field(default_factory=list)
+    weights: Weights | None = None
+    """Those of the latest backward pass."""
     backward_id: int | None = None
     """Of the user's latest backward pass."""
     joint: bool = False
@@ -71,6 +81,9 @@ class OpenStep:
     """Whether part of `.grad` was made without anybody looking for a NaN."""
     skipped: Readback | None = None
     """Once it is closed: the flag by which a fused optimizer may have skipped it."""
+    warned: bool = False
+    """Whether the user needs no telling of that."""
+    trainable: Positions = frozenset()
 
     @property
     def stored(self) -> Jacobian | None:
@@ -87,16 +100,17 @@ class HeldReport:
     """Between measurements a report is made only when asked for, as that waits for the device."""
 
     measured: Report
-    weights: ByTask
+    weights: Weights
     losses: tuple[SentLosses, ...]
     joint: bool
     age: int
 
     @functools.cached_property
     def report(self) -> Report:
-        return self.measured._carried_on(
-            self.weights, step_losses(self.losses, self.joint), self.age
-        )
+        losses, given = step_losses(self.losses, self.joint), self.weights
+        cuts, others = given._cuts(losses), given._others or 0.0
+        weights = {task: given.shared.get(task, others) * cuts.get(task, 1) for task in losses}
+        return self.measured._carried_on(weights, losses, self.age)
 
 
 class Run:

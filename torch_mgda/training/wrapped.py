@@ -5,13 +5,17 @@ import dis
 import functools
 import inspect
 import itertools
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch.optim import Optimizer
 
 from ..support import internals
+
+LIKE_SGD = re.compile("(?<!sign)sgd|lars", re.I)
+LIKE_ADAM = re.compile("ada|lion|lamb|rmsprop|muon|shampoo|soap|prodigy|sophia|yogi|madgrad", re.I)
 
 
 def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
@@ -37,8 +41,24 @@ def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
 
 
 def sets_own_length(optimizer: Optimizer) -> bool | None:
-    """Adam and its kin set each step's length by themselves; SGD takes it from the gradient."""
-    return all("eps" in group or "betas" in group for group in optimizer.param_groups)
+    """True for Adam and its kin; False for SGD, which takes a step's length from the gradient.
+
+    None for an unknown class that has Adam's settings, which it may or may not use.
+    """
+    if isinstance(optimizer, OptimizerList):
+        answers = set(map(sets_own_length, optimizer.optimizers))
+        return next(answer for answer in (False, None, True) if answer in answers)
+    if isinstance(inner := vars(optimizer).get("optimizer"), Optimizer):  # as in Accelerate
+        return sets_own_length(inner)
+    names, groups = (
+        " ".join(kind.__name__ for kind in type(optimizer).__mro__),
+        optimizer.param_groups,
+    )
+    if LIKE_SGD.search(names) or not all("eps" in g or "betas" in g for g in groups):
+        return False
+    if LIKE_ADAM.search(names):
+        return True
+    return False if any("dampening" in group for group in groups) else None
 
 
 def _closure_parameter(optimizer: Optimizer) -> inspect.Parameter | None:
@@ -77,8 +97,18 @@ class OptimizerList(Optimizer):
         self.__setstate__({"optimizers": list(optimizers)})
 
     @property
-    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+    def param_groups(self) -> list[dict[str, Any]]:
         return [group for each in self.optimizers for group in each.param_groups]
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        """Each optimizer keeps its number of groups; further ones go to the last."""
+        if len(groups) < len(self.param_groups) - len(self.optimizers[-1].param_groups) + 1:
+            raise ValueError("These are too few parameter groups: each optimizer needs its own.")
+        rest = iter(groups)
+        for each in self.optimizers[:-1]:
+            each.param_groups = list(itertools.islice(rest, len(each.param_groups)))
+        self.optimizers[-1].param_groups = list(rest)
 
     @property
     def state(self) -> Mapping[Any, Any]:  # type: ignore[override]
@@ -130,6 +160,18 @@ class OptimizerList(Optimizer):
             own = list(itertools.islice(groups, len(each.param_groups)))
             kept = {key: state[key] for group in own for key in group["params"] if key in state}
             each.load_state_dict({"state": kept, "param_groups": own, **(others or {})})
+
+    def __getattr__(self, name: str) -> Callable[[], None]:
+        """`train` and `eval`, as schedule-free optimizers have them, for each member that does."""
+        members = self.optimizers if name in ("train", "eval") else ()
+        if not (methods := [getattr(each, name) for each in members if hasattr(each, name)]):
+            raise AttributeError(name)
+
+        def call_each(*args: Any) -> None:
+            for method in methods:
+                method(*args)
+
+        return call_each
 
     def __getstate__(self) -> dict[str, Any]:
         return {"optimizers": self.optimizers}

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 
-from .base import Folders, Problem
+from .base import Folders, Problem, WithReferences
+from .everyday import EVERYDAY, FURTHER
 from .images import digits, fashion
 from .physics import Burgers, Poisson
 from .supervised import with_lenet, with_mlp
 from .tables import diamonds, qm9, sarcos
 
-PROBLEMS: dict[str, Callable[[Folders], Problem]] = {
+OUT_OF_SCALE: dict[str, Callable[[Folders], WithReferences]] = {
     "QM9": lambda f: with_mlp(qm9(f.tables, raw=False)),
     "QM9 raw": lambda f: with_mlp(qm9(f.tables, raw=True)),
     "SARCOS": lambda f: with_mlp(sarcos(f.tables, raw=False)),
@@ -28,3 +29,4 @@ PROBLEMS: dict[str, Callable[[Folders], Problem]] = {
     "Fashion": lambda f: with_lenet(fashion(f.fashion), steps=400),
     "Gaussian": lambda f: with_mlp(diamonds(f.tables, raw=False, gaussian=True)),
 }
+PROBLEMS: dict[str, Callable[[Folders], Problem]] = OUT_OF_SCALE | EVERYDAY | FURTHER

@@ -14,6 +14,7 @@ class Folders(NamedTuple):
     tables: Path | None
     mnist: Path | None
     fashion: Path | None
+    field: Path | None = None
 
 
 class Problem(nn.Module, abc.ABC):
@@ -21,7 +22,6 @@ class Problem(nn.Module, abc.ABC):
 
     steps: int
     tasks: list[str]
-    trunk: nn.Module
     rates: ClassVar = {"Adam": (0.003, 0.009, 0.027), "SGD": (0.001, 0.01, 0.1)}
     """Every contender tries the same three."""
 
@@ -38,6 +38,12 @@ class Problem(nn.Module, abc.ABC):
     @abc.abstractmethod
     def errors(self, split: str) -> Errors:
         """On "validation" or "test". Lower is better."""
+
+
+class WithReferences(Problem):
+    """A problem whose errors are compared with those of networks trained for one task."""
+
+    trunk: nn.Module
 
     @abc.abstractmethod
     def chance(self) -> Errors:

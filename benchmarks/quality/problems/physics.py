@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
-from .base import BATCH, Errors, Problem
+from .base import BATCH, Errors, Problem, WithReferences
 
 
 def slope(values: Tensor, points: Tensor) -> Tensor:
     return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
 
 
-class PhysicsInformed(Problem):
+class PhysicsInformed(WithReferences):
     """Points lie in the unit square. The first task is the equation's residual."""
 
     steps = 2000

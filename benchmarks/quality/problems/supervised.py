@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .base import BATCH, Errors, Problem
+from .base import BATCH, Errors, WithReferences
 
 
 class Target(NamedTuple):
@@ -55,7 +55,7 @@ class Data(NamedTuple):
     """Of "train", "validation" and "test"."""
 
 
-class Supervised(Problem):
+class Supervised(WithReferences):
     def __init__(self, data: Data, trunk: nn.Module, width: int, steps: int) -> None:
         super().__init__()
         self.data, self.trunk, self.steps, self.tasks = data, trunk, steps, list(data.targets)

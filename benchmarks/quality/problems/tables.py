@@ -36,16 +36,21 @@ def _data(inputs: pd.DataFrame, targets: pd.DataFrame, raw: bool) -> Data:
     return Data(standardised(_numbers(inputs)), {name: target(name) for name in targets}, rows)
 
 
+def count_substrings(smiles: pd.Series, most: int) -> pd.DataFrame:
+    """How often each molecule has each of the commonest pieces of up to three letters."""
+    counts = [
+        collections.Counter(s[i : i + n] for n in (1, 2, 3) for i in range(len(s) - n + 1))
+        for s in smiles
+    ]
+    commonest = collections.Counter(piece for row in counts for piece in row.elements())
+    pieces = [piece for piece, _ in commonest.most_common(most)]
+    return pd.DataFrame([[row[piece] for piece in pieces] for row in counts])
+
+
 @functools.cache
 def qm9(folder: Path, raw: bool) -> Data:
     table = pd.read_csv(folder / "qm9.csv.gz")
-    counts = [
-        collections.Counter(s[i : i + n] for n in (1, 2, 3) for i in range(len(s) - n + 1))
-        for s in table.pop("smiles")
-    ]
-    commonest = collections.Counter(piece for row in counts for piece in row.elements())
-    pieces = [piece for piece, _ in commonest.most_common(SUBSTRINGS)]
-    found = pd.DataFrame([[row[piece] for piece in pieces] for row in counts])
+    found = count_substrings(table.pop("smiles"), SUBSTRINGS)
     atoms = table.filter(like="n_")
     return _data(pd.concat([atoms, found], axis=1), table.drop(columns=atoms.columns), raw)
 

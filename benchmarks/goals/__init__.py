@@ -1,0 +1,1 @@
+"""Do `limits` and `primary` give what a search over fixed weights gives?"""

@@ -1,0 +1,22 @@
+"""`fixed`: terms that keep the user's coefficient, relative to the other tasks' typical weight."""
+
+import statistics
+from collections.abc import Collection, Iterable
+
+from .base import ByTask
+
+
+def read_fixed(fixed: str | Iterable[object] | None) -> tuple[str, ...]:
+    names = [fixed] if isinstance(fixed, str) else fixed or ()
+    if isinstance(names, dict) or not isinstance(names, Iterable):
+        raise TypeError(
+            f"fixed must be a list of the losses' names, not {fixed!r}. Put each coefficient on "
+            "the loss itself."
+        )
+    return tuple(dict.fromkeys(map(str, names)))
+
+
+def typical_weight(weights: ByTask, without: Collection[str] = ()) -> float | None:
+    """The geometric mean. A weight of zero says only that the other tasks lower that loss too."""
+    found = [abs(weight) for task, weight in weights.items() if weight and task not in without]
+    return statistics.geometric_mean(found) if found else None

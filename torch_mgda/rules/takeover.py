@@ -1,0 +1,29 @@
+"""Tells when a regulariser that was given to `auto` as a task has taken over the run."""
+
+from collections.abc import Collection
+
+from .levels import Level
+
+FIRST_STEP, LAST_STEP = 30, 200
+FALLEN, STUCK = 0.02, 0.9  # shares of a loss's own peak
+
+
+def takeover_warnings(
+    levels: dict[str, Level], with_heads: Collection[str], step: int
+) -> dict[str, str]:
+    """A term without a head has all but vanished, while a task has not begun to learn."""
+    if not FIRST_STEP <= step <= LAST_STEP:
+        return {}
+    shares = {task: level.size / level.peak for task, level in levels.items() if not level.low}
+    fallen = [task for task in shares if task not in with_heads and shares[task] < FALLEN]
+    tasks = [task for task in shares if task in with_heads] or shares
+    stuck = [task for task in tasks if shares[task] > STUCK]
+    if not (fallen and stuck):
+        return {}
+    term = min(fallen, key=shares.__getitem__)
+    return {
+        "takeover": f"The term {term!r} seems to have taken over: it has fallen to "
+        f"{shares[term]:.1%} of its peak, while {stuck[0]!r} has hardly moved. auto cancels every "
+        "coefficient, and drives a regulariser to zero. If it is one, pass "
+        f"fixed=[{term!r}], or use MGDAOptimizer.balanced."
+    }
