@@ -66,7 +66,7 @@ class Attributes(pl.LightningModule):
         adam = torch.optim.Adam(self.parameters(), self.lr)
         if self.mode == "sum":
             return adam
-        return MGDAOptimizer.auto(adam, sketch=2**18 if self.mode == "sketch" else None)
+        return MGDAOptimizer.balanced(adam, sketch=2**18 if self.mode == "sketch" else None)
 
 
 def draw_conflicts(trainer: pl.Trainer, module: Attributes, loader: DataLoader, path: Path) -> None:

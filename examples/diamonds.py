@@ -67,12 +67,12 @@ class Appraiser(nn.Sequential):
 
 
 def train(data: Stones, steps: int, history: History | None) -> Appraiser:
-    """On the plain sum, or with `auto` if there is a `history` to record in."""
+    """On the plain sum, or with `balanced` if there is a `history` to record in."""
     torch.manual_seed(0)
     model = Appraiser(data.inputs.shape[1])
     optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
     if history is not None:
-        optimizer = MGDAOptimizer.auto(optimizer)
+        optimizer = MGDAOptimizer.balanced(optimizer)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
     for _ in range(steps):
         losses = model.losses(data.take(torch.randint(len(data.cut), (128,))))
@@ -93,7 +93,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--plot", type=Path, default=Path("diamonds.png"))
     args = parser.parse_args(arguments)
     (data, test), history = load(), History()
-    models = {"plain sum": train(data, args.steps, None), "auto": train(data, args.steps, history)}
+    models = {
+        "plain sum": train(data, args.steps, None),
+        "balanced": train(data, args.steps, history),
+    }
     print("Test errors")
     print(pd.DataFrame({name: model.errors(test) for name, model in models.items()}).T.round(3))
     history.plot().savefig(args.plot, dpi=100)

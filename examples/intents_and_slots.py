@@ -24,12 +24,10 @@ from transformers import (
     set_seed,
 )
 
-from text_tables import read_columns
+from text_tables import read_examples, refuse_lines
 from torch_mgda.transformers import MGDATrainer
 
 IGNORED = -100
-COLUMNS = ["split", "words", "intent", "slots"]
-SPLITS = ["train", "valid", "validation", "val", "dev", "test"]
 
 
 class IntentsAndSlots(nn.Module):
@@ -54,24 +52,14 @@ class IntentsAndSlots(nn.Module):
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    table = read_columns(path, COLUMNS)
+    table = read_examples(path, ["words", "intent", "slots"])
     words, slots = table["words"].map(str.split), table["slots"].map(str.split)
-    table = table.assign(split=table["split"].map(str.lower), words=words, slots=slots)
-    faults = {
-        f"the split must be one of {SPLITS}": ~table["split"].isin(SPLITS),
-        "there must be one slot tag for each word": words.map(len) != slots.map(len),
-        "a slot tag must be O, or begin with B- or I-": ~slots.map(_are_tags).astype(bool),
-    }
-    for column in ("intent", "slots"):
-        names = table[column].explode()
+    refuse_lines(path, words.map(len) != slots.map(len), "there must be one slot tag for each word")
+    refuse_lines(path, ~slots.map(_are_tags), "a slot tag must be O, or begin with B- or I-")
+    for names in (table["intent"], slots.explode()):
         first = names.groupby(names.map(str.lower).to_numpy()).transform("first")
-        faults[f"a name under {column!r} differs only in case from an earlier one"] = names != first
-    for fault, lines in faults.items():
-        if lines.any():
-            raise ValueError(f"{path}, line {lines.idxmax()}: {fault}.")
-    if missing := sorted({"train", "test"} - set(table["split"])):
-        raise ValueError(f"{path} has no row whose split is {missing[0]!r}.")
-    return table
+        refuse_lines(path, names != first, "a label differs only in case from an earlier one")
+    return table.assign(words=words, slots=slots)
 
 
 def _are_tags(tags: list[str]) -> bool:

@@ -4,6 +4,7 @@ optimizer:
   init_args:
     optimizer: torch.optim.AdamW
     optimizer_args: {lr: 0.002}
+    rule: balanced
     options:
       priority: {right: 2}
 lr_scheduler:

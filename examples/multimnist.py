@@ -1,4 +1,4 @@
-"""The plain sum and `auto` on MultiMNIST, with equal losses and with one 1,000 times larger.
+"""The plain sum and `balanced` on MultiMNIST, with equal losses and with one 1,000 times larger.
 
 `train` is the part to copy.
 """
@@ -27,8 +27,8 @@ def train(method: str, left_scale: float, data: Pairs, test: Pairs, steps: int, 
     torch.manual_seed(seed)
     model = TwoDigitNet()
     optimizer = torch.optim.Adam(model.parameters(), lr=2e-3)
-    if method == "auto":
-        optimizer = MGDAOptimizer.auto(optimizer)
+    if method == "balanced":
+        optimizer = MGDAOptimizer.balanced(optimizer)
     found, ratios, measured = {}, [], 0
     for step in trange(1, steps + 1, desc=f"{method}, left loss x {left_scale:g}"):
         images, left, right = data.take(torch.randint(len(data.images), (128,)))
@@ -36,15 +36,15 @@ def train(method: str, left_scale: float, data: Pairs, test: Pairs, steps: int, 
         losses = {"left": left_scale * cross_entropy(a, left), "right": cross_entropy(b, right)}
 
         optimizer.zero_grad()
-        if method == "auto":
+        if method == "balanced":
             optimizer.combine(losses).backward()
         else:
             sum(losses.values()).backward()
         optimizer.step()
 
-        weights = optimizer.report.weights if method == "auto" else torch.ones(2)
+        weights = optimizer.report.weights if method == "balanced" else torch.ones(2)
         ratios.append(float(weights[0] / weights[1]))
-        measured += method == "auto" and optimizer.report.age == 0
+        measured += method == "balanced" and optimizer.report.age == 0
         if step % 50 == 0 or step == steps:
             found[step] = accuracies(model, test)
     return Run(found, ratios, measured)
@@ -54,7 +54,7 @@ def plot(runs: dict[tuple[float, str], Run], path: Path) -> None:
     figure = Figure(figsize=(9, 6), layout="constrained")
     rows = dict(zip(dict.fromkeys(scale for scale, _ in runs), figure.subplots(2, 2)))
     for (scale, method), run in runs.items():
-        (accuracy, weight), colour = rows[scale], "C0" if method == "auto" else "C1"
+        (accuracy, weight), colour = rows[scale], "C0" if method == "balanced" else "C1"
         for side, (task, line) in enumerate((("left", "-"), ("right", "--"))):
             values = [pair[side] for pair in run.accuracies.values()]
             accuracy.plot(list(run.accuracies), values, colour + line, label=f"{method}, {task}")
@@ -84,7 +84,7 @@ def main(arguments: list[str] | None = None) -> None:
     runs = {
         (scale, method): train(method, scale, data, test, args.steps, args.seed)
         for scale in (1, 1000)
-        for method in ("plain sum", "auto")
+        for method in ("plain sum", "balanced")
     }
     print(f"\nTest accuracy, left / right (backend: {backend()})")
     for (scale, method), run in runs.items():

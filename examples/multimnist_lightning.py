@@ -27,7 +27,7 @@ class TwoDigits(pl.LightningModule):
         return combine(self, losses)
 
     def configure_optimizers(self) -> MGDAOptimizer:
-        return MGDAOptimizer.auto(torch.optim.Adam(self.parameters(), lr=2e-3))
+        return MGDAOptimizer.balanced(torch.optim.Adam(self.parameters(), lr=2e-3))
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -65,10 +65,10 @@ def train_on_the_sum(steps: int) -> Network:
     return model
 
 
-def train_with_auto(steps: int, history: History) -> tuple[Network, dict[str, float]]:
+def train_with_mgda(steps: int, history: History) -> tuple[Network, dict[str, float]]:
     """Also returns the last weights."""
     model = Network()
-    optimizer = MGDAOptimizer.auto(torch.optim.Adam(model.parameters(), lr=0.01))
+    optimizer = MGDAOptimizer.balanced(torch.optim.Adam(model.parameters(), lr=0.01))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
     for _ in range(steps):
         optimizer.zero_grad()
@@ -99,8 +99,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--plot", type=Path, default=Path("physics_informed.png"))
     args = parser.parse_args(arguments)
     print(f"The solution's error\n  plain sum      {train_on_the_sum(args.steps).error():.4f}")
-    model, weights = train_with_auto(args.steps, history := History())
-    print(f"  auto           {model.error():.4f}")
+    model, weights = train_with_mgda(args.steps, history := History())
+    print(f"  balanced       {model.error():.4f}")
     finish_with_lbfgs(model, weights, max(args.steps // 10, 1))
     print(f"  and L-BFGS     {model.error():.4f}")
     history.plot().savefig(args.plot, dpi=100)

@@ -11,8 +11,24 @@ from pathlib import Path
 
 import pandas as pd
 
+SPLITS = ["train", "valid", "validation", "val", "dev", "test"]
 DELIMITERS = ",;\t|"
 INVISIBLE = re.compile(r"[\0\u200b\ufeff\x1a]|\x1b\[[\d;]*m")  # the last are terminal colours
+
+
+def read_examples(path: Path, columns: Sequence[str]) -> pd.DataFrame:
+    """The column "split", in lower case, and these."""
+    table = read_columns(path, ["split", *columns])
+    table["split"] = table["split"].map(str.lower)
+    refuse_lines(path, ~table["split"].isin(SPLITS), f"the split must be one of {SPLITS}")
+    if missing := sorted({"train", "test"} - set(table["split"])):
+        raise ValueError(f"{path} has no row whose split is {missing[0]!r}.")
+    return table
+
+
+def refuse_lines(path: Path, faulty: pd.Series, fault: str) -> None:
+    if faulty.any():
+        raise ValueError(f"{path}, line {faulty.idxmax()}: {fault}.")
 
 
 def read_columns(path: Path, columns: Sequence[str]) -> pd.DataFrame:

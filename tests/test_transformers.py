@@ -1,5 +1,6 @@
 """`MGDATrainer` on a tiny Llama, against the plain loop on the large batch."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -8,11 +9,23 @@ import pytest
 import torch
 from accelerate.state import AcceleratorState
 from torch import nn
+from torch.distributed import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.functional import cross_entropy, mse_loss
 from transformers import (
+    DetrConfig,
+    DetrForObjectDetection,
     LlamaConfig,
     LlamaModel,
     LlamaPreTrainedModel,
+    MixtralConfig,
+    MixtralForCausalLM,
+    ResNetConfig,
+    Seq2SeqTrainer,
+    Seq2SeqTrainingArguments,
+    T5Config,
+    T5ForConditionalGeneration,
+    Trainer,
     TrainingArguments,
     default_data_collator,
 )
@@ -164,6 +177,131 @@ def test_says_what_is_missing(tmp_path):
         trainer_for(tmp_path, label_smoothing_factor=0.1)
 
 
+def quiet(folder, kind=TrainingArguments, **options):
+    settings = {"report_to": [], "disable_tqdm": True, "save_strategy": "no", "use_cpu": True}
+    return kind(folder, **settings | {"optim": "sgd", "max_steps": 2} | options)
+
+
+def check_looking_is_the_trainer(folder, build, data, tasks, collate=None, **options):
+    """With `within=1`, the tasks and their coefficients must add up to the model's own loss."""
+    found = []
+    for kind in (Trainer, functools.partial(MGDATrainer, rule="balanced", mgda={"within": 1})):
+        torch.manual_seed(0)
+        trainer = kind(build(), quiet(folder, learning_rate=0.1, **options), collate, data)
+        trainer.train()
+        found.append((trainer.model.state_dict(), trainer.evaluate(data)["eval_loss"]))
+    torch.testing.assert_close(*found, rtol=1e-4, atol=1e-5)
+    assert set(trainer.mgda_optimizer.report.tasks) == tasks
+
+
+def test_a_detectors_coefficients_count_and_its_metrics_do_not(tmp_path):
+    def build():
+        backbone = ResNetConfig(
+            embedding_size=8, hidden_sizes=[8], depths=[1], out_features=["stage1"]
+        )
+        sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 16}
+        sizes = {f"{part}_{key}": n for part in ("encoder", "decoder") for key, n in sizes.items()}
+        return DetrForObjectDetection(
+            DetrConfig(backbone_config=backbone, d_model=32, num_labels=3, **sizes)
+        )
+
+    def collate(images):
+        label = {"class_labels": torch.tensor([1]), "boxes": torch.tensor([[0.5, 0.5, 0.2, 0.3]])}
+        return {"pixel_values": torch.stack(images), "labels": [label] * len(images)}
+
+    data, tasks = list(torch.rand(4, 3, 16, 16)), {"loss_ce", "loss_bbox", "loss_giou"}
+    check_looking_is_the_trainer(tmp_path, build, data, tasks, collate, remove_unused_columns=False)
+
+
+def test_a_mixture_of_experts_needs_no_override(tmp_path):
+    def build():
+        sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1}
+        sizes |= {"num_attention_heads": 2, "num_key_value_heads": 2, "num_local_experts": 4}
+        config = MixtralConfig(
+            vocab_size=30, output_router_logits=True, router_aux_loss_coef=0.3, **sizes
+        )
+        return MixtralForCausalLM(config)
+
+    data = [{"input_ids": row, "labels": row} for row in TOKENS[:8]]
+    check_looking_is_the_trainer(
+        tmp_path, build, data, {"loss", "aux_loss"}, prediction_loss_only=True
+    )
+
+
+class Gathered(TwoHeads):
+    def forward(self, input_ids, labels, score, stacked):
+        losses = super().forward(input_ids, labels.clamp(min=0), score)["losses"]
+        return {"losses": torch.stack([*losses.values()]) if stacked.all() else losses}
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_losses_that_data_parallel_has_gathered(stacked, tmp_path, monkeypatch):
+    """On a stand-in for two GPUs."""
+
+    def gather(parts):
+        if isinstance(parts[0], dict):
+            return {key: gather([part[key] for part in parts]) for key in parts[0]}
+        return torch.cat(list(map(torch.atleast_1d, parts)))
+
+    def forward(self, **inputs):
+        return gather(
+            [self.module(**{k: v.chunk(2)[n] for k, v in inputs.items()}) for n in (0, 1)]
+        )
+
+    monkeypatch.setattr(nn.DataParallel, "forward", forward)
+    data, models = [row | {"stacked": stacked} for row in DATA[:8]], []
+    for devices in (1, 2):
+        kind = type("Arguments", (TrainingArguments,), {"n_gpu": devices})
+        arguments = quiet(
+            tmp_path, kind, per_device_train_batch_size=8 // devices, learning_rate=0.01
+        )
+        trainer = MGDATrainer(Gathered(), arguments, train_dataset=data, rule="balanced")
+        trainer.train()
+        models.append(trainer.model.state_dict())
+        assert len(trainer.mgda_optimizer.report.tasks) == 2
+    torch.testing.assert_close(*models)
+
+
+@pytest.mark.parametrize("bases", [(MGDATrainer, Seq2SeqTrainer), (Seq2SeqTrainer, MGDATrainer)])
+def test_generating_keeps_each_tasks_loss(bases, tmp_path):
+    class TwoLosses(*bases):
+        def compute_losses(self, model, inputs):
+            outputs = model(**inputs)
+            return {"text": outputs.loss, "size": outputs.logits.square().mean()}
+
+    sizes = {"d_model": 8, "d_kv": 4, "d_ff": 8, "num_layers": 1, "num_heads": 2}
+    model = T5ForConditionalGeneration(T5Config(vocab_size=30, decoder_start_token_id=0, **sizes))
+    data, found = [{"input_ids": row, "labels": row.flip(0)} for row in TOKENS[:4]], []
+    for generates in (False, True):
+        arguments = quiet(tmp_path, Seq2SeqTrainingArguments, predict_with_generate=generates)
+        metrics = TwoLosses(model, arguments, compute_metrics=lambda _: {}).evaluate(data)
+        found.append([metrics[f"eval{task}_loss"] for task in ("", "_text", "_size")])
+    close(*found)
+
+
+def test_a_base_that_passes_us_by_is_named(tmp_path):
+    class Theirs(Trainer):
+        def compute_loss(self, model, inputs, **_):
+            return sum(model(**inputs)["losses"].values())
+
+    with pytest.raises(TypeError, match=r"Theirs\.compute_loss.*first among the bases"):
+        trainer_for(tmp_path, type("Both", (Theirs, MGDATrainer), {})).train()
+
+
+def test_goals_are_logged(tmp_path):
+    goals = {"limits": {"score": 5.0}}
+    trainer = MGDATrainer(
+        TwoHeads(),
+        quiet(tmp_path, logging_steps=1),
+        train_dataset=DATA,
+        rule="balanced",
+        mgda=goals,
+    )
+    trainer.train()
+    logs = trainer.state.log_history[-2]
+    assert (logs["mgda/limit/score"], logs["mgda/weight/score"] > 0) == (5, True)
+
+
 def test_two_ranks(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
@@ -185,4 +323,12 @@ if __name__ == "__main__":
     assert trainer.args.world_size == 2
     check_trained(trainer)
     assert trainer.evaluate().keys() >= {"eval_loss", "eval_tags_loss", "eval_score_loss"}
+
+    # Under FSDP2, the Trainer would hold the gradients back until the last micro-batch.
+    sharded = trainer_for(sys.argv[1], per_device_train_batch_size=2, ddp_backend="gloo")
+    fully_shard(sharded.model, mesh=init_device_mesh("cpu", (2,)))
+    sharded.is_distributed_loading_by_transformers = sharded.model._is_fsdp_managed_module = True
+    sharded.train()
+    for ours, theirs in zip(sharded.model.parameters(), trainer.model.parameters()):
+        close(ours.full_tensor(), theirs, 1e-3)
     print("equal to one process", flush=True)

@@ -21,7 +21,7 @@ SEARCHED, PASTED = "best of 8 weightings", "summary's weights"
 WEIGHTINGS = 8
 # By the optimizer, and whether the batches are small.
 LINE_UPS = {
-    ("Adam", ""): ["balanced", "auto", SEARCHED, "length alone", "no length", "no solve", PASTED],
+    ("Adam", ""): ["balanced", "auto", SEARCHED, "length alone", PASTED],
     ("Adam", SMALL_BATCHES): ["balanced"],
     ("SGD", ""): ["balanced"],
     ("clipped SGD", ""): ["balanced"],

@@ -7,7 +7,7 @@ import torch
 
 import torch_mgda
 
-from . import cuda, kernels, settled, steps
+from . import cuda, kernels, settled, steps, whole
 from .workloads import WORKLOADS
 
 
@@ -19,6 +19,7 @@ def main() -> None:
         "sketch": kernels.sketch,
         "steps": lambda: steps.steps(args.rounds, args.workloads),
         "settled": lambda: settled.settled(args.workloads),
+        "whole": lambda: whole.whole_runs(args.tables, args.rounds),
         "cuda": cuda.prediction,
         "growth": lambda: steps.growth(args.rounds, args.plot),
     }
@@ -27,6 +28,7 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=names, default=names)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--plot", type=Path, default=Path("growth.png"))
+    parser.add_argument("--tables", type=Path, help="has qm9.csv.gz, for one of the whole runs")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {torch_mgda.backend()}")
     for name in args.only:

@@ -1,4 +1,4 @@
-"""What `auto` costs once its interval has grown to the longest, measuring steps included."""
+"""What each rule costs once its interval has grown to the longest, measuring steps included."""
 
 import statistics
 import time
@@ -6,14 +6,18 @@ import time
 import torch
 
 from torch_mgda import MGDAOptimizer
-from torch_mgda.rules.auto import LONGEST_PER_TASK
+from torch_mgda.rules import auto, balanced
 
 from ..tables import print_table
 from .measuring import isolated
 from .workloads import WORKLOADS, Workload
 
-SECONDS = 8.0
+SECONDS = 12.0
 TURN = 5
+RULES = {
+    MGDAOptimizer.balanced: balanced.LONGEST_GAP_PER_TASK,
+    MGDAOptimizer.auto: auto.LONGEST_PER_TASK,
+}
 
 
 def _row(workload: Workload) -> list[object]:
@@ -21,7 +25,6 @@ def _row(workload: Workload) -> list[object]:
     torch.manual_seed(0)
     network = workload.build(workload.tasks)
     adam = torch.optim.Adam(network.parameters(), 0.0)
-    interval = LONGEST_PER_TASK * workload.tasks
 
     def step(optimizer: torch.optim.Optimizer) -> float:
         start, losses = time.perf_counter(), network()[0]
@@ -30,30 +33,28 @@ def _row(workload: Workload) -> list[object]:
         optimizer.step()
         return time.perf_counter() - start
 
-    # A measuring step is timed after a held one, as in a run: it then has no memory to reuse.
-    alternating, holding = (MGDAOptimizer.auto(adam, every=every) for every in (2, 10**9))
-    plain, held, measuring = [], [], []
-    while len(plain) < 2 * TURN or sum(plain) + sum(held) < SECONDS:
+    holding = [adam, *(wrap(adam, every=10**9) for wrap in RULES)]
+    turns: list[list[float]] = []
+    while len(turns) < 3 or TURN * sum(map(sum, turns)) < SECONDS:
         # A turn's first step is dropped: it pays for the heap that the other contender left.
-        plain += [step(adam) for _ in range(TURN + 1)][1:]
-        held += [step(holding) for _ in range(TURN + 1)][1:]
-    while len(measuring) < 2 or sum(measuring) < SECONDS / 8:
-        measuring.append(step(alternating))
-        step(alternating)
-    base = statistics.median(plain)
-    between, measure = statistics.median(held) / base, statistics.median_low(measuring) / base
-    mean = (measure + (interval - 1) * between) / interval
-    return [
-        f"{workload.name}, {workload.tasks}",
-        f"{1e3 * base:.1f}",
-        between,
-        measure,
-        interval,
-        mean,
-    ]
+        times = ([step(optimizer) for _ in range(TURN + 1)][1:] for optimizer in holding)
+        turns.append(list(map(statistics.median, times)))
+    base = statistics.median(turn[0] for turn in turns)
+
+    row: list[object] = [f"{workload.name}, {workload.tasks}", f"{1e3 * base:.1f}"]
+    for place, (wrap, per_task) in enumerate(RULES.items(), 1):
+        # A measuring step is timed after a held one, as in a run: it then has no memory to reuse.
+        alternating, measuring = wrap(adam, every=2), []
+        while len(measuring) < 2 or sum(measuring) < SECONDS / 12:
+            measuring.append(step(alternating))
+            step(alternating)
+        held = statistics.median(turn[place] / turn[0] for turn in turns)
+        measure, interval = statistics.median_low(measuring) / base, per_task * workload.tasks
+        row += [held, measure, (measure + (interval - 1) * held) / interval]
+    return row
 
 
 def settled(names: list[str]) -> None:
-    header = ["workload, tasks", "plain sum, ms", "held step", "measuring step", "interval", "mean"]
+    kinds = [f"{wrap.__name__}: {kind}" for wrap in RULES for kind in ("held", "measuring", "mean")]
     rows = [isolated(_row, workload) for workload in WORKLOADS if workload.name in names]
-    print_table("auto, in plain-sum steps", header, rows)
+    print_table("Settled, in plain-sum steps", ["workload, tasks", "plain sum, ms", *kinds], rows)

@@ -249,6 +249,31 @@ def a_new_task_is_measured(where, rank):
     assert torch.equal(*everyone)
 
 
+def a_task_that_one_rank_has_now_and_then_is_trained(name, rank):
+    model = wrapped("unused")
+    optimizer = getattr(MGDAOptimizer, name)(torch.optim.SGD(model.parameters(), 0.01), every=50)
+    for number, x in enumerate(batches(9)):
+        tasks, before = (
+            "abc" if rank and number % 4 == 2 else "ab",
+            model.module.heads.c.bias.clone(),
+        )
+        step(model, optimizer, "exact", x, lambda y, tasks=tasks: {t: y[t] for t in tasks})
+        assert torch.equal(before, model.module.heads.c.bias) == (number % 4 != 2)
+
+
+def within_1_is_the_plain_sum(stack, rank):
+    model, expected = wrapped(stack), wrapped(stack)
+    optimizer = MGDAOptimizer.balanced(torch.optim.SGD(model.parameters(), 0.01), within=1, every=2)
+    bare = torch.optim.SGD(expected.parameters(), 0.01)
+    for x in batches(8)[rank::2]:
+        step(model, optimizer, "exact", x)
+        bare.zero_grad()
+        sum(losses_of(expected(x)[0], x).values()).backward()
+        bare.step()
+    for ours, theirs in zip(model.parameters(), expected.parameters()):
+        close(*(p.to_local() if hasattr(p, "to_local") else p for p in (ours, theirs)), 0)
+
+
 def refusals(rank):
     (x,), model = batches(1), wrapped("ddp")
     with pytest.raises(ValueError, match="Pass a dict"):
@@ -303,6 +328,8 @@ def uneven_inputs_can_end_the_epoch(rank):
 
 
 RULES = {"own": lambda: {"rule": own_rule()}, "balanced": lambda: {"rule": rules.Balanced(every=4)}}
+RULES["goals"] = lambda: {"rule": rules.Balanced(every=4), "limits": {"b": 1}, "fixed": ["c"]}
+RULES["auto's goals"] = lambda: {"rule": rules.Auto(every=4), "limits": {"b": 1}, "primary": "a"}
 DDPS, FSDPS, MODES = (
     ("ddp", "unused"),
     ("root", "nested", "hybrid", "offloaded"),
@@ -324,13 +351,16 @@ CALLS = [
     *((auto_equals_one_process, *set_up) for set_up in SET_UPS),
     *(
         (a_rule_equals_one_process, n, *s)
-        for n in RULES
+        for n in ("own", "balanced", "goals")
         for s in SET_UPS
         if s[0] in ("ddp", "nested")
     ),
     *((auto_accumulates, stack) for stack in ("ddp", "nested")),
     *((a_held_step_sends_only_the_losses, mode) for mode in MODES),
     *((a_new_task_is_measured, where) for where in ("everywhere", "on one rank")),
+    *((a_rule_equals_one_process, "auto's goals", stack, "exact") for stack in ("ddp", "nested")),
+    *((a_task_that_one_rank_has_now_and_then_is_trained, name) for name in ("balanced", "auto")),
+    *((within_1_is_the_plain_sum, stack) for stack in (*DDPS, "nested")),
     (another_group,),
     (refusals,),
     (uneven_inputs_can_end_the_epoch,),

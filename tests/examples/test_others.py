@@ -50,7 +50,7 @@ def test_mgda_learns_the_task_that_the_sum_drowns(digits):
     data, test = (multimnist_data.make_pairs(part, len(part.labels), seed=0) for part in digits)
     summed, ours = (
         multimnist.train(m, 1000, data, test, 120, seed=0).accuracies[120]
-        for m in ("plain sum", "auto")
+        for m in ("plain sum", "balanced")
     )
     assert min(ours) > 55
     assert ours[1] > summed[1] + 20

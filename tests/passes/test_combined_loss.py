@@ -6,6 +6,7 @@ import weakref
 
 import pytest
 import torch
+from accelerate.utils.memory import should_reduce_batch_size
 from torch import nn
 
 from tests.reference import (
@@ -204,6 +205,7 @@ def test_a_jacobian_that_does_not_fit(monkeypatch, cause):
         monkeypatch.setattr(os, "sysconf", lambda name: 100)
     model = nn.Linear(512, 512, bias=False)
     y = model(torch.ones(512))
-    with pytest.raises(torch.OutOfMemoryError, match=r"needs 2\.0 MiB.*sketch.*features"):
+    with pytest.raises(torch.OutOfMemoryError, match=r"needs 2\.0 MiB.*sketch.*features") as caught:
         mgda(model).combine([y[0], y[1]]).backward()
+    assert should_reduce_batch_size(caught.value)
     assert model.weight.grad is None

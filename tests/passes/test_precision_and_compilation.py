@@ -21,6 +21,7 @@ from tests.reference import (
     train,
 )
 from torch_mgda import MGDAOptimizer
+from torch_mgda.support import internals
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -215,4 +216,17 @@ def test_a_backward_pass_that_reuses_the_memory_of_its_results(mode, compiler):
     )
     model.trunk.compile(backend=backend)
     backward(model, x, mode)
+    check_gradients(expected)
+
+
+def test_saved_activations_are_not_copied_after_an_ordinary_backward(compiler, monkeypatch):
+    model, (x,) = Net(), batches(1)
+    expected = reference(model, x, "exact")
+    compiled = torch.compile(model.losses, backend="aot_eager")
+    sum(compiled(x).values()).backward()
+    model.zero_grad()
+    monkeypatch.setattr(internals, "hand_out_copies", pytest.fail)
+    losses = compiled(x)
+    assert internals.donates_buffers(losses["a"].grad_fn)
+    mgda(model).combine(losses).backward()
     check_gradients(expected)

@@ -10,7 +10,15 @@ from torch import nn
 from torch.utils import checkpoint as checkpointing
 from torch.utils.checkpoint import checkpoint
 
-from tests.reference import Net, batches, check_gradients, expected_gradients, losses_of, mgda
+from tests.reference import (
+    Net,
+    batches,
+    check_gradients,
+    close,
+    expected_gradients,
+    losses_of,
+    mgda,
+)
 from torch_mgda import MGDAOptimizer
 
 pytestmark = pytest.mark.usefixtures("device")
@@ -201,3 +209,42 @@ def test_freezing_between_forward_and_backward(when, every, options):
     assert [p.grad is not None for p in model.parameters()] == [
         p.requires_grad for p in model.parameters()
     ]
+
+
+@pytest.mark.parametrize("rule", ["balanced", "auto"])
+def test_a_function_that_returns_the_same_buffer_each_time(rule, options):
+    class Graphed(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, a, write: setattr(ctx, "write", write) or a.clone())
+        backward = staticmethod(lambda ctx, incoming: (ctx.write(incoming).detach(), None))
+
+    def gradient(static):
+        model, (x,) = Net(), batches(1)
+        layer, rest = model.trunk[0], model.trunk[1:]
+        write = torch.zeros_like(layer.bias).copy_ if static else torch.clone
+        named = losses(
+            model, x, lambda x: rest(x @ layer.weight.T + Graphed.apply(layer.bias, write))
+        )
+        getattr(MGDAOptimizer, rule)(torch.optim.Adam(model.parameters()), **options).combine(
+            named
+        ).backward()
+        return layer.bias.grad
+
+    close(gradient(static=True), gradient(static=False), 0)
+
+
+@pytest.mark.parametrize("rule", ["balanced", "auto"])
+@pytest.mark.parametrize("hooked", ["a leaf", "a sum of leaves"])
+def test_a_loss_whose_hook_runs_its_own_backward_pass_is_refused(rule, hooked):
+    model, (x,) = Net(), batches(1)
+    cached = torch.ones((), requires_grad=True)
+    cached = cached if hooked == "a leaf" else cached + 1
+
+    def replay(incoming):
+        with torch.enable_grad():
+            (incoming * model.losses(x)["b"]).backward()
+
+    cached.register_hook(replay)
+    optimizer = getattr(MGDAOptimizer, rule)(torch.optim.Adam(model.parameters()))
+    with pytest.raises(RuntimeError, match=r"(?i)cache.*plain form"):
+        optimizer.combine({"a": model.losses(x)["a"], "b": 0.5 * cached}).backward()
+    assert all(param.grad is None for param in model.parameters())

@@ -5,9 +5,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from tests.reference import Net, batches, losses_of
+from tests.reference import Net, batches, losses_of, train
 from torch_mgda import MGDAOptimizer
-from torch_mgda.support import host
+from torch_mgda.support import host, internals
 
 WAITING = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "unique", "masked_select")
 
@@ -55,10 +55,11 @@ class PretendDevice(TorchDispatchMode):
 
 @pytest.mark.parametrize("mode", ["exact", "sketch", "features"])
 @pytest.mark.parametrize("fused", [True, False])
-def test_one_wait_on_a_measuring_step_and_none_between(mode, fused, monkeypatch):
+@pytest.mark.parametrize("wrap", [MGDAOptimizer.auto, MGDAOptimizer.balanced])
+def test_one_wait_on_a_measuring_step_and_none_between(wrap, mode, fused, monkeypatch):
     model, waits = Net(), []
     adam = torch.optim.Adam(model.parameters(), fused=fused)
-    optimizer = MGDAOptimizer.auto(adam, every=3, sketch=64 if mode == "sketch" else None)
+    optimizer = wrap(adam, every=3, sketch=64 if mode == "sketch" else None)
     monkeypatch.setattr(adam, "step", lambda: None)  # the CPU's own kernels read their flags
     with PretendDevice(list(model.parameters()), monkeypatch) as device:
         for device.step, x in enumerate(batches(7)):
@@ -74,3 +75,33 @@ def test_one_wait_on_a_measuring_step_and_none_between(mode, fused, monkeypatch)
     flag = int(not fused)
     measuring, held = (1, flag if mode == "features" else 0), (0, flag)
     assert waits[1:] == [held, held, measuring] * 2
+
+
+def test_a_step_that_the_device_skips_is_reported_at_the_next(monkeypatch):
+    model, data = Net(), batches(2)
+    optimizer = MGDAOptimizer.balanced(torch.optim.Adam(model.parameters(), fused=True), every=9)
+    with PretendDevice(list(model.parameters()), monkeypatch):
+        train(model, optimizer, [data[0], data[1] * torch.nan])
+        with pytest.warns(RuntimeWarning, match="Skipped the last step"):
+            train(model, optimizer, data[1:])
+    assert (optimizer.summary().steps, optimizer.report.age) == (2, 1)
+
+
+def test_fused_sgd_is_kept_from_a_first_step_that_would_spoil_its_momentum(monkeypatch):
+    model = Net()
+    sgd = torch.optim.SGD(model.parameters(), momentum=0.9, fused=True)
+    with (
+        PretendDevice(list(model.parameters()), monkeypatch),
+        pytest.warns(RuntimeWarning, match="Skipping"),
+    ):
+        train(model, MGDAOptimizer.balanced(sgd), [batches(1)[0] * torch.nan])
+    assert not sgd.state
+
+
+def test_mps_is_not_trusted_to_skip_a_step(monkeypatch):
+    model = Net()
+    adam = torch.optim.Adam(model.parameters(), fused=True)
+    sum(model.losses(batches(1)[0]).values()).backward()
+    assert internals.reads_found_inf(adam)
+    monkeypatch.setattr(torch.Tensor, "is_mps", property(lambda _: True))
+    assert not internals.reads_found_inf(adam)

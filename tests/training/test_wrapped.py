@@ -225,3 +225,71 @@ def test_a_task_whose_labels_are_all_ignored_holds_nobody_back(options, more):
             stepper.step()
     check_parameters(model, expected)
     assert not torch.equal(model.trunk[0].weight, Net().trunk[0].weight)
+
+
+def test_the_groups_of_a_list_can_be_assigned():
+    model = Net()
+    optimizer = MGDAOptimizer.balanced(muon_and_adam(model))
+    groups = saved_and_loaded([group | {"params": []} for group in optimizer.param_groups])
+    optimizer.param_groups = [
+        new | {"lr": 0.0, "params": old["params"]}
+        for new, old in zip(groups, optimizer.param_groups)
+    ]
+    check_parameters(train(model, optimizer, batches(1)), Net(), 0)
+    with pytest.raises(ValueError, match="too few"):
+        optimizer.param_groups = groups[:1]
+
+
+def test_train_and_eval_reach_each_member_that_has_them():
+    class WithModes(optim.Adam):
+        def train(self):
+            self.training = True
+
+        def eval(self):
+            self.training = False
+
+    model = Net()
+    members = [WithModes(head.parameters()) for head in model.heads.values()]
+    optimizer = MGDAOptimizer.balanced([optim.SGD(model.trunk.parameters()), *members])
+    for call, training in ((optimizer.train, True), (optimizer.eval, False)):
+        call()
+        assert [member.training for member in members] == [training] * 3
+    assert not hasattr(MGDAOptimizer(muon_and_adam(model)), "train")
+
+
+def test_equal_optimizers_have_equal_hashes():
+    members = muon_and_adam(Net())
+    alone, listed = MGDAOptimizer(members[0]), MGDAOptimizer(members)
+    assert members[0] in {alone}
+    assert listed != members[0]
+    optim.lr_scheduler.StepLR(members[0], 1)
+    assert members[0] in [listed]  # as Lightning asks of a scheduler's optimizer
+
+
+@pytest.mark.parametrize(
+    ("name", "base", "keys", "heads"),
+    [
+        ("Mine", optim.SGD, {"eps": 1e-8}, "curvature"),
+        ("SGD8bit", optim.Optimizer, {"betas": (0.9, 0)}, "curvature"),
+        ("Momentum", optim.Optimizer, {"eps": 1e-8, "dampening": 0}, "curvature"),
+        ("Lion", optim.Optimizer, {"betas": (0.9, 0.99)}, "peak"),
+        ("Unheard", optim.Optimizer, {"betas": (0.9, 0.99)}, "peak, with a warning"),
+    ],
+)
+def test_which_optimizers_set_their_own_length(name, base, keys, heads):
+    inner = type(name, (base,), {})(
+        [{"params": Net().parameters(), **keys}], *[{}] * (base is not optim.SGD)
+    )
+    found = []
+    said = count_warnings("heads=", lambda: found.append(MGDAOptimizer.auto(inner).rule.heads))
+    assert found[0] + ", with a warning" * said == heads
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_adversary_that_gets_no_gradient_causes_no_warning():
+    generator, critic = nn.Linear(5, 5), Net()
+    optimizer = auto(generator)
+    optimizer.combine(critic.losses(generator(batches(1)[0]))).backward(
+        inputs=[*generator.parameters()]
+    )
+    assert generator.weight.grad.any()

@@ -33,6 +33,8 @@ class Weights:
     _ceilings: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     """A loss above its first number has jumped. Its weight is cut as if it were the second."""
     _at_bound: Collection[str] = ()
+    _typical: float | None = None
+    """Where there are goals: the weight that a fixed term takes."""
     _parts: Sequence[Part] = ()
     """Shared parameters with weights of their own; see `Rule._weigh_part`."""
     _scales: ByTask | None = None

@@ -1,7 +1,7 @@
 """`fixed`: terms that keep the user's coefficient, relative to the other tasks' typical weight."""
 
 import statistics
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 from .base import ByTask
 
@@ -16,7 +16,7 @@ def read_fixed(fixed: str | Iterable[object] | None) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, names)))
 
 
-def typical_weight(weights: ByTask, without: Collection[str] = ()) -> float | None:
+def typical_weight(weights: ByTask) -> float | None:
     """The geometric mean. A weight of zero says only that the other tasks lower that loss too."""
-    found = [abs(weight) for task, weight in weights.items() if weight and task not in without]
+    found = [abs(weight) for weight in weights.values() if weight]
     return statistics.geometric_mean(found) if found else None

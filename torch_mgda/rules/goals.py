@@ -6,6 +6,7 @@ they get their weights here: nothing if they are switched off, or that of `fixed
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
@@ -17,20 +18,24 @@ from .base import ByTask, Rule, Weights
 from .fixed import read_fixed, typical_weight
 from .limits import Control, Limits, read_limits
 from .mgda import MGDA
+from .primary import Agreement
 from .priority import Priority, read_priority, switched_on
 
 NAMES = ("priority", "limits", "fixed", "primary")
+NUMBERS = ("losses", "weights", "sizes", "lengths")
 
 
 class State(NamedTuple):
     rule: Any
     losses: ByTask
-    """Those of the last step. A new limit starts from them."""
+    weights: ByTask
+    """Both are those of the last step. A new limit starts from them."""
     sizes: ByTask
-    """The balanced tasks' average losses, without their signs. They are kept only under limits."""
+    """The tasks' average losses, without their signs. They are kept only under limits."""
+    lengths: ByTask
+    """Of the limited losses' gradients."""
     controls: dict[str, Control]
-    agreement: ByTask
-    """With the primary task."""
+    agreement: dict[str, Agreement]
 
 
 class Goals:
@@ -95,7 +100,7 @@ class Goals:
     # As in `Rule`.
 
     def init(self) -> State:
-        return State(self.rule.init(), {}, {}, {}, {})
+        return State(self.rule.init(), {}, {}, {}, {}, {}, {})
 
     def due(self, state: State, step: int) -> bool:
         return self.rule.due(state.rule, step)
@@ -107,30 +112,35 @@ class Goals:
             shown = dataclasses.replace(measurement, gram=measurement.gram.diagonal().diag())
             agreement = helping.updated_agreement(agreement, self.primary, measurement)
         weights, inner = self.rule.weigh(state.rule, shown)
-        _check(weights, switched_on(measurement.tasks, dict.fromkeys(self.apart, 0)), self.rule)
+        weights = _checked(
+            weights, switched_on(measurement.tasks, dict.fromkeys(self.apart, 0)), self.rule
+        )
         state = state._replace(rule=inner, agreement=agreement)
+        if self.limits:
+            balanced, typical = self._balanced(weights, state)
+            lengths = limiting.updated_lengths(
+                state.lengths, self.limits, measurement, balanced, typical
+            )
+            state = state._replace(lengths=lengths)
         first = {} if state.losses else measurement.named(measurement.losses)
         return self._completed(weights, state, first, measurement), state
 
     def hold(self, state: State) -> Weights:
-        return self._completed(self.rule.hold(state.rule), state, {}, None)
+        return self._completed(_checked(self.rule.hold(state.rule), [], self.rule), state, {}, None)
 
-    def advance(self, state: State, losses: ByTask) -> State:
-        sizes: ByTask = {}
-        controls = {}
+    def advance(self, state: State, losses: ByTask, weights: Weights) -> State:
+        """`weights` are those that the step took."""
+        inner, sizes, controls = self.rule.advance(state.rule, losses), {}, {}
         if self.limits:
-            sizes = self._sizes(state, losses)
-            sizes = sizes | {
-                task: size + (1 - limiting.LOSS_DECAY) * (abs(losses[task]) - size)
-                for task, size in sizes.items()
-                if losses.get(task)
-            }
-            controls = {
-                task: control.after(losses[task], self.limits[task]) if task in losses else control
-                for task, control in self._controls(state, losses).items()
-            }
-        inner = self.rule.advance(state.rule, losses)
-        return State(inner, losses, sizes, controls, state.agreement)
+            sizes, controls = self._sizes(state, losses), self._controls(state, losses)
+            for task in filter(losses.get, sizes):
+                sizes[task] += (1 - limiting.LOSS_DECAY) * (abs(losses[task]) - sizes[task])
+            for task in controls.keys() & losses.keys():
+                scales = self._scales(task, weights, state, sizes)
+                controls[task] = controls[task].after(losses[task], self.limits[task], *scales)
+        return state._replace(
+            rule=inner, losses=losses, weights=weights.shared, sizes=sizes, controls=controls
+        )
 
     def weigh_part(self, state: State, part: Measurement, given: ByTask) -> tuple[ByTask, State]:
         """`given` are this step's weights for the other shared parameters."""
@@ -154,17 +164,18 @@ class Goals:
         return binding, [task for task, control in controls if control.out_of_reach]
 
     def save(self, state: State) -> dict[str, Any]:
-        ours = {name: dict(getattr(state, name)) for name in ("losses", "sizes", "agreement")}
-        ours["controls"] = saved.rows(state.controls)
+        ours: dict[str, Any] = {name: dict(getattr(state, name)) for name in NUMBERS}
+        ours |= {"controls": saved.rows(state.controls), "agreement": saved.rows(state.agreement)}
         return {"state": self.rule.save(state.rule), "goal_state": ours}
 
     def load(self, stored: dict[str, Any]) -> State:
         ours = stored["goal_state"]
-        losses, sizes, agreement = (
-            saved.numbers(ours[k]) for k in ("losses", "sizes", "agreement")
-        )
+        losses, weights, sizes, lengths = (saved.numbers(ours[name]) for name in NUMBERS)
         controls = saved.records(Control, ours["controls"])
-        return State(self.rule.load(stored["state"]), losses, sizes, controls, agreement)
+        agreement = saved.records(Agreement, ours["agreement"] if self.primary is not None else {})
+        return State(
+            self.rule.load(stored["state"]), losses, weights, sizes, lengths, controls, agreement
+        )
 
     # The weights of the tasks that are not balanced.
 
@@ -174,18 +185,14 @@ class Goals:
         """`first` are the losses of the first step, before which there are none in `state`."""
         if not self.apart and self.primary is None:
             return weights
-        balanced = {task: w for task, w in weights.shared.items() if task not in self.apart}
-        typical = typical_weight(balanced) or 1.0
-        if self.primary is not None:
-            balanced = helping.as_helpers(balanced, self.primary, state.agreement)
-            if measurement is not None:
-                balanced = helping.descending(balanced, self.primary, measurement)
+        balanced, typical = self._balanced(weights, state)
+        if self.primary is not None and measurement is not None:
+            balanced = helping.descending(balanced, self.primary, measurement)
+        weights = dataclasses.replace(weights, shared=balanced, _typical=typical)
         apart = dict.fromkeys(self.apart, 0.0) | dict.fromkeys(self.fixed, typical)
-        if self.limits:
-            sizes = self._sizes(state, first).items()
-            others = sum(abs(balanced.get(task, 0)) * size for task, size in sizes) or typical
-            for task, control in self._controls(state, first).items():
-                apart[task] = control.weight(self.limits[task], others)
+        for task, control in self._controls(state, first).items():
+            scales = self._scales(task, weights, state, self._sizes(state, first))
+            apart[task] = control.weight(self.limits[task], *scales)
         return dataclasses.replace(
             weights,
             shared=balanced | apart,
@@ -194,22 +201,43 @@ class Goals:
             _ceilings={t: pair for t, pair in weights._ceilings.items() if t not in self.apart},
         )
 
+    def _balanced(self, weights: Weights, state: State) -> tuple[dict[str, float], float]:
+        """Those tasks' weights, and the typical one."""
+        balanced = {task: w for task, w in weights.shared.items() if task not in self.apart}
+        return helping.as_helpers(balanced, state.agreement), typical_weight(balanced) or 1.0
+
+    def _scales(
+        self, task: str, weights: Weights, state: State, sizes: ByTask
+    ) -> tuple[float, float]:
+        """The last two arguments of `Control.weight`."""
+        typical, length = weights._typical or 1.0, state.lengths.get(task)
+        return self._others(
+            weights.shared, sizes
+        ) or typical, typical / length if length else math.inf
+
+    def _others(self, weights: ByTask, sizes: ByTask) -> float:
+        return sum(abs(w) * sizes.get(t, 0) for t, w in weights.items() if t not in self.apart)
+
     def _sizes(self, state: State, new: ByTask) -> dict[str, float]:
         starts = {task: abs(loss) for task, loss in {**new, **state.losses}.items()}
         return starts | dict(state.sizes)
 
     def _controls(self, state: State, new: ByTask) -> dict[str, Control]:
-        starts = {**new, **state.losses}
-        return {
-            task: state.controls.get(task) or Control.starting_at(starts[task])
-            for task in self.limits
-            if task in state.controls or task in starts
-        }
+        controls = {task: state.controls[task] for task in self.limits if task in state.controls}
+        losses = {**new, **state.losses}
+        for task in [task for task in self.limits if task in losses and task not in controls]:
+            others = self._others(state.weights, self._sizes(state, new))
+            weight = abs(state.weights.get(task, 0))
+            controls[task] = Control.starting_at(losses[task], self.limits[task], weight, others)
+        return controls
 
 
-def _check(weights: Weights, tasks: list[str], rule: Rule) -> None:
+def _checked(weights: Weights, tasks: list[str], rule: Rule) -> Weights:
     if not isinstance(weights, Weights):
-        raise TypeError(f"{rule.name}.weigh must return (Weights(...), state), not {weights!r}.")
+        raise TypeError(f"{rule.name} must return its weights as Weights(...), not {weights!r}.")
     for given in (weights.shared, weights.shared if weights.heads is None else weights.heads):
         if missing := [task for task in tasks if task not in given]:
             raise ValueError(f"{rule.name}.weigh gave no weight for {missing}. Give each task one.")
+    if all(type(weight) is float for weight in weights.shared.values()):
+        return weights
+    return dataclasses.replace(weights, shared={t: float(w) for t, w in weights.shared.items()})

@@ -1,4 +1,4 @@
-"""`limits`: keep a loss at or under a value. It reads only the losses, so it needs no measurement.
+"""`limits`: keep a loss at or under a value. It adds no backward pass between measurements.
 
 A limited loss gets the weight under which it would count as much as all other tasks together, times
 a *pressure*. That rises while the loss is over its limit, and falls while it is under.
@@ -11,15 +11,21 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..descent.measurement import Measurement
 from .base import ByTask
 
 Limits = Mapping[Any, float]
 
-LOSS_DECAY = 0.9
+LOSS_DECAY, LENGTH_DECAY = 0.9, 0.5  # the share that the past keeps: at a step; at a measurement
 GAIN = 0.02  # of the pressure's logarithm, in a step; with more, it oscillates
-LEAST_PRESSURE, MOST_PRESSURE = 1e-3, 100.0
+LEAST_PRESSURE, FIRST_PRESSURE, MOST_PRESSURE = 1e-3, 0.05, 100.0
+MOST_EXCESS = 2.0
 APPROACH = 0.98  # a loss that is far too high is asked to close only 2% of the gap in a step
-PATIENCE = 50  # the steps at the most pressure after which a limit counts as out of reach
+# Once the limited loss's gradient is this many times the others', more weight mostly adds noise
+# and starves them. So its weight then rises this much more slowly, and by no more than this factor.
+DOMINANT, SLOWER, MOST_OVERDRIVE = 1.5, 0.05, 30.0
+# A limit is out of reach after this many steps of strain, in which the gap has kept this share.
+PATIENCE, STUCK = 100, 0.7
 
 
 def read_limits(limits: Limits | None) -> dict[str, float]:
@@ -44,33 +50,45 @@ class Control(NamedTuple):
     """The limit, or a value on the way down to it."""
     reach: float
     """The farthest that the average has been from zero. It is the unit of a limit of zero."""
-    log_pressure: float = 0.0
+    log_pressure: float
+    log_overdrive: float = 0.0
     strained: int = 0
-    """The steps in a row at the most pressure."""
+    """The steps in a row over the limit, under high pressure, since the gap last shrank."""
+    gap: float = 0.0
+    """How far over the limit it was then."""
 
     @classmethod
-    def starting_at(cls, loss: float) -> "Control":
-        return cls(loss, loss, abs(loss))
+    def starting_at(cls, loss: float, limit: float, weight: float, others: float) -> "Control":
+        """`weight` is that which the loss has had so far, or 0. The rest is as in `weight`."""
+        if not (weight and others):
+            return cls(loss, loss, abs(loss), math.log(FIRST_PRESSURE))
+        start = cls(loss, (loss + limit) / 2, abs(loss), 0.0)
+        return start._replace(log_pressure=math.log(weight * start._unit(limit) / others))
 
-    def unit(self, limit: float) -> float:
-        return max(abs(limit) or self.reach / 10, self.aim - limit) or 1.0
+    def weight(self, limit: float, others: float, parity: float) -> float:
+        """
+        Args:
+            others: the weighted sum of the other tasks' average losses.
+            parity: the weight under which this gradient is as long as their update.
+        """
+        return min(self._wanted(limit, others), DOMINANT * math.exp(self.log_overdrive) * parity)
 
-    def excess(self, limit: float) -> float:
-        """From -1 to 1."""
-        return max(-1.0, min((self.average - max(self.aim, limit)) / self.unit(limit), 1.0))
-
-    def weight(self, limit: float, others: float) -> float:
-        """`others` is the weighted sum of the other tasks' average losses."""
-        return others / self.unit(limit) * math.exp(self.log_pressure + self.excess(limit))
-
-    def after(self, loss: float, limit: float) -> "Control":
+    def after(self, loss: float, limit: float, others: float, parity: float) -> "Control":
         average = LOSS_DECAY * self.average + (1 - LOSS_DECAY) * loss
-        aim = limit + APPROACH * max(min(self.aim, 2 * average - limit) - limit, 0.0)
-        moved = Control(average, aim, max(self.reach, abs(average)))
-        most, wanted = math.log(MOST_PRESSURE), self.log_pressure + GAIN * moved.excess(limit)
-        return moved._replace(
-            log_pressure=max(math.log(LEAST_PRESSURE), min(wanted, most)),
-            strained=self.strained + 1 if wanted > most else 0,
+        aim = limit + APPROACH * max(self.aim - limit, 0.0)
+        now = self._replace(average=average, aim=aim, reach=max(self.reach, abs(average)))
+        excess, pressure, overdrive = now._excess(limit), self.log_pressure, self.log_overdrive
+        dominant = now.weight(limit, others, parity) < now._wanted(limit, others)
+        overdrive += SLOWER * GAIN * excess * (dominant or excess < 0)
+        pressure += GAIN * excess * (not dominant or excess < 0)
+        gap = average - limit
+        strain = excess > 0.1 and (dominant or pressure > 0)
+        stuck = strain and self.strained > 0 and gap > STUCK * self.gap
+        return now._replace(
+            log_pressure=max(math.log(LEAST_PRESSURE), min(pressure, math.log(MOST_PRESSURE))),
+            log_overdrive=max(0.0, min(overdrive, math.log(MOST_OVERDRIVE))),
+            strained=self.strained + 1 if stuck else int(strain),
+            gap=self.gap if stuck else gap,
         )
 
     @property
@@ -81,12 +99,35 @@ class Control(NamedTuple):
         """Whether the loss is at its limit, or over it."""
         return self.average > limit - 0.25 * (abs(limit) or self.reach / 10)
 
+    def _unit(self, limit: float) -> float:
+        return max(abs(limit) or self.reach / 10, self.aim - limit) or 1.0
+
+    def _excess(self, limit: float) -> float:
+        """By how many units the loss is over its aim; above that, on a log scale."""
+        over = (self.average - max(self.aim, limit)) / self._unit(limit)
+        return min(math.log1p(over), MOST_EXCESS) if over > 0 else max(over, -1.0)
+
+    def _wanted(self, limit: float, others: float) -> float:
+        return others / self._unit(limit) * math.exp(self.log_pressure + self._excess(limit))
+
+
+def updated_lengths(
+    lengths: ByTask, limits: ByTask, measurement: Measurement, weights: ByTask, typical: float
+) -> dict[str, float]:
+    """Each limited gradient's length, over that of the others' update at a typical weight of 1."""
+    norms = measurement.named(measurement.norms)
+    others = math.hypot(*(weight * norms.get(task, 0) for task, weight in weights.items()))
+    found = {t: norms[t] * typical / others for t in limits if norms.get(t) and others}
+    return {task: length for task, length in lengths.items() if task in limits} | {
+        task: now + LENGTH_DECAY * (lengths.get(task, now) - now) for task, now in found.items()
+    }
+
 
 def warnings_of(controls: Mapping[str, Control], limits: ByTask) -> dict[str, str]:
     return {
         f"limit {task} {limits[task]}": f"The limit of {limits[task]:g} on {task!r} cannot be met: "
-        f"that loss stays near {control.average:.3g}, although its weight has reached its bound. "
-        "The other tasks now get little of each step. Raise the limit."
+        f"that loss stays near {control.average:.3g}, although it now outweighs the other tasks. "
+        "Raise the limit, or lower the learning rate, whose noise may be what keeps it up."
         for task, control in controls.items()
         if control.out_of_reach and task in limits
     }

@@ -1,36 +1,46 @@
 """`primary`: one task matters, and the others count only as far as they help it."""
 
-from ..descent.geometry import Geometry
+from typing import NamedTuple
+
 from ..descent.measurement import Measurement
 from .base import ByTask
 
-AGREEMENT_DECAY = 0.8  # at each measurement
-FULL_AGREEMENT = 0.1  # the cosine with the primary task's gradient at which a helper counts in full
-LEAST_WEIGHT = 0.01  # so that a helper's head goes on learning, and may yet make it useful
+AGREEMENT_DECAY = 0.95  # at each measurement: one batch's cosine is mostly noise
+# A helper counts from this average cosine with the primary task, and in full from this one.
+LEAST_AGREEMENT, FULL_AGREEMENT = 0.05, 0.15
+LEAST_WEIGHT = 0.001  # so that a helper's head goes on learning, and may yet make it useful
 LEAST_SHARE = 0.5  # of its own term's effect, that the helpers must leave to the primary task
 
 
+class Agreement(NamedTuple):
+    """A running average of a task's cosine with the primary one."""
+
+    total: float = 0.0
+    mass: float = 0.0
+
+    @property
+    def share(self) -> float:
+        """Of its usual weight."""
+        share = (self.total / self.mass - LEAST_AGREEMENT) / (FULL_AGREEMENT - LEAST_AGREEMENT)
+        return max(LEAST_WEIGHT, min(share, 1.0))
+
+
 def updated_agreement(
-    agreement: ByTask, primary: str, measurement: Measurement
-) -> dict[str, float]:
-    """Each task's running average cosine with the primary one."""
-    norms = measurement.named(measurement.norms)
-    if not norms.get(primary) or not measurement.shared:
-        return dict(agreement)
-    unit = Geometry.from_gram(measurement.gram, measurement.noise).unit
-    found = measurement.named(unit[measurement.tasks.index(primary)])
-    return dict(agreement) | {
-        task: AGREEMENT_DECAY * agreement.get(task, cosine) + (1 - AGREEMENT_DECAY) * cosine
-        for task, cosine in found.items()
-        if norms[task]
-    }
+    agreement: dict[str, Agreement], primary: str, measurement: Measurement
+) -> dict[str, Agreement]:
+    norms, agreement = measurement.named(measurement.norms), dict(agreement)
+    if norms.get(primary) and measurement.shared:
+        products = measurement.named(measurement.gram[measurement.tasks.index(primary)])
+        for task in filter(norms.get, norms):
+            total, mass = (AGREEMENT_DECAY * part for part in agreement.get(task, Agreement()))
+            agreement[task] = Agreement(
+                total + products[task] / norms[task] / norms[primary], mass + 1
+            )
+    return agreement
 
 
-def as_helpers(weights: ByTask, primary: str, agreement: ByTask) -> dict[str, float]:
-    def share(task: str) -> float:
-        return max(LEAST_WEIGHT, min(agreement.get(task, 1.0) / FULL_AGREEMENT, 1.0))
-
-    return {task: w if task == primary else w * share(task) for task, w in weights.items()}
+def as_helpers(weights: ByTask, agreement: dict[str, Agreement]) -> dict[str, float]:
+    return {t: w * agreement[t].share if t in agreement else w for t, w in weights.items()}
 
 
 def descending(weights: ByTask, primary: str, measurement: Measurement) -> dict[str, float]:

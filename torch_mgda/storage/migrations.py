@@ -60,7 +60,9 @@ def _from_2(old: dict[str, Any], had_group_entry: bool) -> dict[str, Any]:
         "variant": None,
         "state": state,
         "goals": {} if old.get("priority") is None else {"priority": old["priority"]},
-        "goal_state": {"losses": {}, "sizes": {}, "agreement": {}, "controls": {}},
+        "goal_state": {
+            key: {} for key in ("losses", "weights", "sizes", "lengths", "controls", "agreement")
+        },
         "ledger": None,
         "steps": 0,
         "skips": 0,

@@ -154,10 +154,10 @@ def booked(run: Run) -> Progress:
     assert step.weights is not None
     losses = {t: x for t, x in step_losses(step.losses, step.joint).items() if math.isfinite(x)}
     weights, solved, ledger = step.weights, step.solved, progress.ledger
-    typical = typical_weight(weights.shared, without=goals.apart) or 1.0
+    typical = weights._typical or typical_weight(weights.shared) or 1.0
     ledger = ledger.after_step(weights.shared, typical, losses, weights._at_bound)
     if solved is None:
-        state = goals.advance(progress.state, losses)
+        state = goals.advance(progress.state, losses, weights)
         # A task that only some ranks had may be rare, so measure often until it has been caught.
         new_task = weights._measures_new and any(part.ranks_with_new_task for part in step.losses)
         return dataclasses.replace(
@@ -169,7 +169,7 @@ def booked(run: Run) -> Progress:
             skips=0,
             ledger=ledger,
         )
-    state = goals.advance(solved.state, losses)
+    state = goals.advance(solved.state, losses, weights)
     thawed = progress.trainable is not None and not step.trainable <= progress.trainable
     return Progress(
         state=goals.restart(state) if thawed else state,

@@ -1,3 +1,4 @@
+import gzip
 import os
 import re
 import subprocess
@@ -10,6 +11,7 @@ from transformers import BertConfig, BertModel, BertTokenizer
 import diamonds
 import intents_and_slots
 import lightning_cli
+import limited_drift
 import physics_informed
 from tests.reference import ROOT
 from torch_mgda import History
@@ -32,7 +34,7 @@ def test_diamonds(tmp_path):
 
 
 def test_physics_informed_and_its_finish_with_lbfgs(tmp_path):
-    model, weights = physics_informed.train_with_auto(250, History())
+    model, weights = physics_informed.train_with_mgda(250, History())
     before = model.error()
     assert before < physics_informed.train_on_the_sum(250).error() / 2
     physics_informed.finish_with_lbfgs(model, weights, 60)
@@ -60,7 +62,7 @@ def test_lightning_cli():
     (optimizer,) = cli.trainer.optimizers
     assert isinstance(optimizer.optimizer, torch.optim.AdamW)
     assert (optimizer.priority, optimizer.param_groups[0]["lr"]) == ({"right": 2}, 0.002 / 4)
-    assert optimizer.report.tasks == ("left", "right")
+    assert (optimizer.rule.name, optimizer.report.tasks) == ("Balanced", ("left", "right"))
 
 
 def test_spans():
@@ -91,8 +93,67 @@ def test_intents_and_slots(tmp_path, capsys):
     lines = [f"{split},{row}" for split in ("train", "test") for row in rows]
     (tmp_path / "data.csv").write_text("\n".join(["split,words,intent,slots", *lines]))
     intents_and_slots.main(["data.csv", "--encoder=tiny", "--epochs=40", "--rate=0.02"])
-    assert re.search("auto: intent accuracy 100.0, slot F1 100.0", capsys.readouterr().out)
+    perfect = re.findall("(.+): intent accuracy 100.0, slot F1 100.0", capsys.readouterr().out)
+    assert {"balanced", "auto"} <= set(perfect)
 
-    (tmp_path / "data.csv").write_text("split,words,intent,slots\ntrain,play jazz,Play,O")
+    (tmp_path / "data.csv").write_text(
+        "split,words,intent,slots\ntrain,play jazz,Play,O\ntest,a,A,O"
+    )
     with pytest.raises(ValueError, match="line 2: there must be one slot tag"):
         intents_and_slots.read_table(tmp_path / "data.csv")
+
+
+TABLE = (
+    "split,words,intent,slots\ntrain,book a café,Book,O O B-place\ntest,play soul,Play,O B-genre\n"
+)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TABLE.encode("utf-16"),
+        TABLE.replace("\n", "\r\n").encode("utf-8-sig"),
+        gzip.compress(TABLE.encode(), mtime=0),
+        *(TABLE.replace(",", separator).encode() for separator in (";", "\t", " , ")),
+        TABLE.replace("train", " Train ").replace("split,words", "Split,WORDS").encode(),
+        f"Snips export\n\n{TABLE},,,\n".encode(),
+    ],
+    ids=["UTF-16", "Windows", "gzip", "semicolons", "tabs", "spaces", "capitals", "a title"],
+)
+def test_a_table_is_read_however_it_was_saved(content, tmp_path):
+    (tmp_path / "data.csv").write_bytes(content)
+    assert intents_and_slots.read_table(tmp_path / "data.csv").values.tolist() == [
+        ["train", ["book", "a", "café"], "Book", ["O", "O", "B-place"]],
+        ["test", ["play", "soul"], "Play", ["O", "B-genre"]],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (TABLE.encode("cp1252"), "line 2: this is not UTF-8"),
+        (TABLE.replace("train", "trian").encode(), "line 2: the split must be"),
+        (TABLE.replace("Play", "book").encode(), "line 3: .* only in case"),
+        (TABLE.replace("play soul", "play, soul").encode(), "line 3: .*quotes"),
+        (TABLE.replace("intent", "aim").encode(), "no line that names the columns"),
+    ],
+)
+def test_or_its_fault_is_named(content, cause, tmp_path):
+    (tmp_path / "data.csv").write_bytes(content)
+    with pytest.raises(ValueError, match=cause):
+        intents_and_slots.read_table(tmp_path / "data.csv")
+
+
+def test_drift(tmp_path, capsys):
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "play", "book", "jazz", "a", "table"]
+    BertTokenizer({word: number for number, word in enumerate(words)}).save_pretrained("tiny")
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    BertModel(BertConfig(len(words), num_hidden_layers=1, **sizes)).save_pretrained("tiny")
+    rows = [
+        f"{split},{row}" for split in ("train", "test") for row in ("play jazz,P", "book a table,B")
+    ]
+    (tmp_path / "data.csv").write_text("\n".join(["split,words,intent", *rows]))
+    options = ["--encoder=tiny", "--steps=150", "--rate=0.01", "--limit=0.01", "--weights", "0"]
+    limited_drift.main(["data.csv", *options])
+    free, limited = map(float, re.findall(r"drift (\S+) in training", capsys.readouterr().out))
+    assert limited < 0.012 < free
