@@ -21,6 +21,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - choosing.md
   - How-to guides:
       - how-to/index.md
       - how-to/install.md
@@ -41,10 +42,13 @@ nav:
       - how-to/pareto-fronts.md
   - Explanation:
       - explanation/how-it-works.md
+      - explanation/balanced.md
       - explanation/auto.md
       - explanation/methods.md
       - quality.md
+      - everyday-tables.md
       - quality-tables.md
+      - goals.md
       - performance.md
       - explanation/pareto-benchmark.md
       - explanation/papers.md

@@ -1,6 +1,7 @@
 """Mixed precision, clipping, checkpointing and compilation."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -230,3 +231,18 @@ def test_saved_activations_are_not_copied_after_an_ordinary_backward(compiler, m
     assert internals.donates_buffers(losses["a"].grad_fn)
     mgda(model).combine(losses).backward()
     check_gradients(expected)
+
+
+def test_a_cuda_graph_that_cannot_be_replayed_is_named(compiler):
+    """On a stand-in, with the words of torch's own source."""
+    source = Path(torch.__file__).parent / "_inductor/cudagraph_trees.py"
+    assert internals.CUDA_GRAPH_FAULT in source.read_text()
+
+    def replay(_):
+        raise RuntimeError(f"an input tensor's deallocation {internals.CUDA_GRAPH_FAULT}")
+
+    model, (x,) = Net(), batches(1)
+    losses = torch.compile(model.losses, backend="aot_eager")(x)
+    losses["a"].grad_fn.register_prehook(replay)
+    with pytest.raises(RuntimeError, match=r"CUDA graph.*reduce-overhead"):
+        mgda(model).combine(losses).backward()

@@ -32,7 +32,16 @@ def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
             stack.enter_context(internals.hooks_suspended(batch.graph.leaves))
             if watch or not all(map(batch.positions, batch.graph.reach.values())):
                 _watch_for_hidden_passes(batch, stack)
-        yield
+        try:
+            yield
+        except RuntimeError as error:
+            if not (hazards.compiled and internals.CUDA_GRAPH_FAULT in str(error)):
+                raise
+            raise RuntimeError(
+                "A CUDA graph of this compiled region was recorded on a step between measurements, "
+                "and cannot be run once for each task. Compile without mode='reduce-overhead', "
+                "pass features= from after the region, or pass every=1."
+            ) from error
 
 
 def _watch_for_hidden_passes(batch: Batch, stack: contextlib.ExitStack) -> None:

@@ -12,10 +12,13 @@ from ..descent.measurement import Measurement, places
 from ..distributed import Ranks
 from ..graph.parameters import Sharing
 from ..graph.tasks import Tasks
+from ..kernels import Column
 from ..support.host import Readback, to_device, to_host
 from .base import Comparison, compare_columns
 from .batch import Layout
 from .jacobian import Jacobian
+
+BLOCK = 64
 
 
 def _add_up(parts: Iterable[tuple[Sequence[str], Sequence[float], float]]) -> dict[str, float]:
@@ -86,7 +89,7 @@ def _head_squares(layout: Layout, jacobian: Jacobian, sharing: Sharing, exact: b
     ranks = layout.ranks
     if ranks.size == 1 or ranks.shards or not exact:
         columns = [column for p, column in jacobian.columns.items() if p not in sharing.shared]
-        return kernels.gram(columns, len(sharing.tasks)).diagonal() * max(ranks.shards, 1)
+        return _squares(columns, len(sharing.tasks)) * max(ranks.shards, 1)
     squares = []
     for row, task in enumerate(sharing.tasks):  # one by one, so that each sends only its own head
         owned = (p for p, owner in sharing.owners.items() if owner in (task, None))
@@ -96,6 +99,17 @@ def _head_squares(layout: Layout, jacobian: Jacobian, sharing: Sharing, exact: b
         like = [layout.params.tensors[position] for position in positions]
         squares.append(compare_columns(layout, columns, like, 1).gram[0].to(ranks.device))
     return torch.cat(squares)
+
+
+def _squares(columns: list[Column], tasks: int) -> Tensor:
+    """The Gram matrix's diagonal. With many tasks, it is made in blocks, and the rest left out."""
+    blocks = []
+    for start in range(0, tasks, BLOCK):
+        rows = range(start, min(start + BLOCK, tasks))
+        parts = ({row - start: g for row, g in column.items() if row in rows} for column in columns)
+        blocks.append(kernels.gram([part for part in parts if part], len(rows)).diagonal())
+    device = max((block.device for block in blocks), key=lambda device: device.type != "cpu")
+    return torch.cat([block.to(device) for block in blocks])
 
 
 # On any step: the losses alone, without waiting for them.

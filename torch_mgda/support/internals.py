@@ -24,6 +24,8 @@ COMPILED = "CompiledFunctionBackward"
 DDP_SINK = "_DDPSinkBackward"
 BROADCAST = "BroadcastBackward"  # how nn.DataParallel copies all parameters at once
 SERVES_ALL_HEADS = frozenset({COMPILED, BROADCAST})
+# From the error of a CUDA graph that was recorded in a single backward pass, and is run in several.
+CUDA_GRAPH_FAULT = "did not occur during replay"
 # Parts of the names of backward functions that talk to other ranks.
 COMMUNICATES = re.compile(
     "sync.?batch.?norm|all.?reduce|all.?gather|reduce.?scatter|all.?to.?all", re.I
