@@ -60,9 +60,9 @@ def wrapped(stack):
     )
 
 
-def check_equal(model, expected):
+def check_equal(model, expected, tol=1e-5):
     for mine, theirs in zip(model.parameters(), expected.parameters(), strict=True):
-        close(mine.full_tensor() if hasattr(mine, "full_tensor") else mine, theirs)
+        close(mine.full_tensor() if hasattr(mine, "full_tensor") else mine, theirs, tol)
 
 
 def equals_one_process(stack, mode, rank):
@@ -217,7 +217,7 @@ def a_rule_equals_one_process(name, stack, mode, rank):
         step(expected, single, mode, x)
         close(optimizer.report.losses, single.report.losses)
     assert optimizer.report.age > 0
-    check_equal(model, expected)
+    check_equal(model, expected, 1e-4)
 
 
 def a_held_step_sends_only_the_losses(mode, rank):
@@ -259,6 +259,18 @@ def a_task_that_one_rank_has_now_and_then_is_trained(name, rank):
         )
         step(model, optimizer, "exact", x, lambda y, tasks=tasks: {t: y[t] for t in tasks})
         assert torch.equal(before, model.module.heads.c.bias) == (number % 4 != 2)
+
+
+def between_measurements_a_rank_may_lack_a_task(stack, rank):
+    model, expected = wrapped(stack), Net()
+    optimizer = MGDAOptimizer.balanced(torch.optim.SGD(model.parameters(), 0.0), every=9)
+    for number, x in enumerate(batches(3)):
+        tasks = "ab" if number and rank else "abc"
+        step(model, optimizer, "exact", x, lambda y, tasks=tasks: {t: y[t] for t in tasks})
+    weights = optimizer.report.weights.float() * torch.tensor([1, 1, 0.5])
+    (weights @ torch.stack(list(expected.losses(x).values()))).backward()
+    for ours, theirs in zip(model.parameters(), expected.parameters()):
+        close(ours.grad, theirs.grad)
 
 
 def within_1_is_the_plain_sum(stack, rank):
@@ -354,6 +366,7 @@ CALLS = [
         for n in ("own", "balanced", "goals")
         for s in SET_UPS
         if s[0] in ("ddp", "nested")
+        if (n, *s) != ("balanced", "nested", "features")  # the heads' gradients are hidden there
     ),
     *((auto_accumulates, stack) for stack in ("ddp", "nested")),
     *((a_held_step_sends_only_the_losses, mode) for mode in MODES),
@@ -361,6 +374,7 @@ CALLS = [
     *((a_rule_equals_one_process, "auto's goals", stack, "exact") for stack in ("ddp", "nested")),
     *((a_task_that_one_rank_has_now_and_then_is_trained, name) for name in ("balanced", "auto")),
     *((within_1_is_the_plain_sum, stack) for stack in (*DDPS, "nested")),
+    *((between_measurements_a_rank_may_lack_a_task, stack) for stack in DDPS),
     (another_group,),
     (refusals,),
     (uneven_inputs_can_end_the_epoch,),

@@ -248,3 +248,11 @@ def test_a_look_can_be_continued_as_a_repair():
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         start(**options)
+
+
+def test_a_batch_without_any_gradient_between_measurements():
+    model, optimizer = start(every=5)
+    train(model, optimizer, batches(1))
+    with pytest.warns(UserWarning, match="Every loss is a constant"):
+        (report,) = fit(model, optimizer, lambda *_: {"a": 0.0, "b": 0.0}, 1)
+    assert (report.age, model.trunk[0].bias.grad) == (1, None)

@@ -213,6 +213,23 @@ def test_where_tasks_take_turns_priority_acts_and_no_agreement_is_claimed(rule):
         close(weights({"a": 10}), 10 * weights(None))
 
 
+def test_goals_wait_for_tasks_that_take_turns_but_not_for_ever(rule):
+    def take_turns(**goals):
+        model, optimizer = start(rule, **goals)
+        for step, x in enumerate(batches(25)):
+            task = "abc"[step % 3]
+            optimizer.zero_grad()
+            optimizer.combine({task: model.losses(x)[task]}).backward()
+            optimizer.step()
+        return model
+
+    model = take_turns(priority={"a": 0}, limits={"c": 1e-3})
+    moved = [not torch.equal(model.heads[task].bias, Net().heads[task].bias) for task in "abc"]
+    assert moved == [False, True, True]
+    with pytest.raises(ValueError, match="spelling"):
+        take_turns(fixed=["d"])
+
+
 @pytest.mark.parametrize(
     ("goals", "message"),
     [

@@ -18,15 +18,19 @@ from ..descent.methods import scales_for_sum
 from ..descent.normalize import Normalize
 from . import mgda, saved
 from .base import ByTask, Weights
-from .levels import Level, after_step, sizes_of
 from .mgda import MGDA, Held
-from .takeover import takeover_warnings
+from .priority import switched_on
+from .takeover import is_early, takeover_warnings
 
 HEADS = ("plain", "peak", "curvature")
 
 # The averages. Each decay is the share that the past keeps.
+LOSS_DECAY, PEAK_DECAY, PRESENCE_DECAY = 0.9, 0.999, 0.95  # at each step
 STEEPNESS_DECAY, CURVATURE_DECAY, GRAM_DECAY = 0.8, 0.98, 0.5  # at each measurement
 LEAST_CHANGE = 0.01  # one batch whose gradient vanishes must not drag a steepness down for long
+# A loss that is below zero by no more than this share of its peak, or this amount, has no sign.
+ROUNDING, FLOAT32_ROUNDING = 1e-4, 2e-7
+OUTLIER = 100  # a loss of this many times its peak is forgotten, if it does not last
 
 # The weights. These were chosen on validation data; see docs/quality.md.
 STEEPNESS_POWER, LEAST_SHARE, HEAD_GAIN = 0.7, 0.5, 30.0
@@ -44,6 +48,51 @@ OVERSHOOT = 3  # under SGD, a loss of this many times its size calls for a measu
 TOLERANCE_PER_TASK, MOST_TOLERANCE = 0.01, 0.1
 
 
+class Level(NamedTuple):
+    """A running average of one task's loss."""
+
+    total: float = 0.0
+    mass: float = 0.0
+    """The sum of the average's weights so far. Dividing by it leaves no bias at the start."""
+    low: float = 0.0
+    """The lowest loss, if that was negative. Zero is then not its floor, and its size says nothing
+    of how far it can fall."""
+    peak: float = 0.0
+    """The highest that the average has been. It fades slowly, so that no spike counts for ever."""
+    calm_size: float = 0.0
+    calm_peak: float = 0.0
+    """The average and its peak from before a possible outlier; otherwise zero."""
+    presence: float = 1.0
+    """The running share of the steps that have had this loss."""
+
+    @property
+    def size(self) -> float:
+        return self.total / self.mass
+
+    @property
+    def magnitude(self) -> float:
+        """What to expect of the next loss, without its sign."""
+        return max(self.peak, -self.low) if self.low else self.size
+
+    def after(self, loss: float) -> "Level":
+        total, mass, low, peak, calm_size, calm_peak, presence = self
+        if not low and -max(ROUNDING * peak, FLOAT32_ROUNDING) < loss < 0:
+            loss = -loss
+        if mass == 1 and 0 < loss < total / OUTLIER**2:  # the very first loss was the outlier
+            total = mass = peak = 0.0
+        elif calm_peak and loss < calm_peak * OUTLIER**0.5:
+            total, peak, calm_size, calm_peak = calm_size * mass, calm_peak, 0.0, 0.0
+        elif calm_peak and loss * mass < total:  # it has lasted until the average caught up
+            calm_size = calm_peak = 0.0
+        elif not (calm_peak or low) and loss > OUTLIER * peak > 0:
+            calm_size, calm_peak = total / mass, peak
+        total, mass = LOSS_DECAY * total + loss, LOSS_DECAY * mass + 1
+        peak, low = max(PEAK_DECAY * peak, total / mass), min(low, loss)
+        rounding = -low < ROUNDING * total / mass
+        presence += (1 - PRESENCE_DECAY) * (1 - presence)
+        return Level(total, mass, 0.0 if rounding else low, peak, calm_size, calm_peak, presence)
+
+
 @dataclasses.dataclass(frozen=True)
 class State(mgda.State):
     levels: dict[str, Level] = dataclasses.field(default_factory=dict)
@@ -54,6 +103,8 @@ class State(mgda.State):
     gram_tasks: tuple[str, ...] = ()
     interval: int = 1
     good_in_a_row: int = 0
+    levels_before: dict[str, Level] = dataclasses.field(default_factory=dict)
+    """During a measuring step, whose losses `levels` then include."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,8 +136,10 @@ class Auto(MGDA):
         return self._held(state, self._sparing_rare_heads(weights, state.levels))
 
     def weigh(self, state: Any, measurement: Measurement) -> tuple[Weights, Any]:
+        before = state.levels_before if state.fresh else state.levels
+        levels = _after_step(before, measurement.named(measurement.losses))
+        state = dataclasses.replace(state, levels=levels, levels_before=before)
         weights, state = super().weigh(state, measurement)
-        levels = after_step(state.levels, measurement.named(measurement.losses))
         return self._sparing_rare_heads(weights, levels), state
 
     def _sparing_rare_heads(self, weights: Weights, levels: dict[str, Level]) -> Weights:
@@ -101,8 +154,9 @@ class Auto(MGDA):
         return {task: (JUMP * v.magnitude, CUT_TO * v.magnitude) for task, v in levels.items()}
 
     def _warnings(self, state: Any, step: int) -> dict[str, str]:
-        balanced = {task: v for task, v in state.levels.items() if self._priority.get(task, 1)}
-        return takeover_warnings(balanced, state.curvatures, step) if self._follows_losses else {}
+        tasks = switched_on(self._followed(state.levels), self._priority) if is_early(step) else []
+        shares = {task: state.levels[task].size / state.levels[task].peak for task in tasks}
+        return takeover_warnings(shares, with_heads=state.curvatures)
 
     def advance(self, state: Any, losses: ByTask) -> State:
         if state.fresh is not None:
@@ -116,7 +170,7 @@ class Auto(MGDA):
         return dataclasses.replace(
             state,
             held=mgda.without_awakened(state.held, losses),
-            levels=after_step(state.levels, losses),
+            levels=_after_step(state.levels, losses),
             interval=interval,
             age=age,
         )
@@ -144,9 +198,11 @@ class Auto(MGDA):
         assert state.fresh is not None
         measurement, weights, parts = state.fresh
         if not measurement.tasks:  # the step had only fixed or limited terms
-            return dataclasses.replace(state, levels=after_step(state.levels, losses), fresh=None)
-        found, levels = _relate(state, measurement), after_step(state.levels, losses)
-        sizes, followed, tasks = sizes_of(levels), self._followed(levels), measurement.tasks
+            return dataclasses.replace(state, fresh=None)
+        found, levels = _relate(state, measurement), state.levels
+        if losses != measurement.named(measurement.losses):  # it saw only the last micro-batch
+            levels = _after_step(state.levels_before, losses)
+        sizes, followed, tasks = _sizes(levels), self._followed(levels), measurement.tasks
 
         # Growing after a single good measurement is too eager: it ruins physics-informed networks.
         before = _following(
@@ -184,7 +240,7 @@ class Auto(MGDA):
         return "relative" in (self.normalize, self.rescale) and self.method != "sum"
 
     def _followed(self, levels: dict[str, Level]) -> ByTask:
-        return sizes_of(levels) if self._follows_losses else {}
+        return _sizes(levels) if self._follows_losses else {}
 
     # What the optimizer asks of it.
 
@@ -249,8 +305,22 @@ class Auto(MGDA):
         )
 
 
+def _after_step(levels: dict[str, Level], losses: ByTask) -> dict[str, Level]:
+    """A zero or a NaN most often means that the batch had no labels for the task."""
+    counted = {task: loss for task, loss in losses.items() if loss and math.isfinite(loss)}
+    updated, new = dict(levels), Level(presence=0.0 if levels else 1.0)
+    for task in levels.keys() - counted.keys():
+        updated[task] = levels[task]._replace(presence=PRESENCE_DECAY * levels[task].presence)
+    return updated | {task: levels.get(task, new).after(loss) for task, loss in counted.items()}
+
+
+def _sizes(levels: dict[str, Level]) -> dict[str, float]:
+    """The average loss of each task whose loss has always been positive."""
+    return {task: v.total / v.mass for task, v in levels.items() if not v.low and v.total > 0}
+
+
 def _any_above(factor: float, levels: dict[str, Level], losses: ByTask) -> bool:
-    return any(losses.get(task, 0) > factor * size for task, size in sizes_of(levels).items())
+    return any(losses.get(task, 0) > factor * size for task, size in _sizes(levels).items())
 
 
 def _shrinkage(held: Held, size_now: float | None) -> float:
@@ -292,8 +362,7 @@ def _relate(state: State, measurement: Measurement) -> Relative:
     norms = {
         task: norm or heads[task] for task, norm in measurement.named(measurement.norms).items()
     }
-    levels = after_step(state.levels, losses)
-    averages = sizes_of(levels)
+    levels, averages = state.levels, _sizes(state.levels)
 
     # A running geometric mean ignores the rare hard batch of a task that is all but solved.
     known = {t: norm / averages[t] for t, norm in norms.items() if norm and t in averages}

@@ -7,7 +7,7 @@ over that. docs/explanation/balanced.md has the rule in words. Factors are kept 
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from statistics import fmean
 from typing import Any, Literal, NamedTuple
 
@@ -21,16 +21,65 @@ from . import saved
 from .base import ByTask, Rule, Weights
 from .mgda import check_every
 from .priority import read_priority, switched_on
-from .sizes import Size, after_step, ceilings
 
-# These were chosen on validation data; see docs/quality.md.
-MEASUREMENT_DECAY = 0.5  # the share that the past keeps in the steepness and the cosines
-STEEPNESS_POWER, LEAST_SHARE = 0.7, 0.5  # the weights that are wished for; as in `Auto`
-IN_SCALE = 4.0  # a peak gradient within this factor of the tasks' mean is left as it is
-ORDINARY_LOSS = 10.0
+# The averages. Each decay is the share that the past keeps.
+LOSS_DECAY, HIGHEST_DECAY = 0.9, 0.999  # at each step
+MEASUREMENT_DECAY = 0.5
+
+# The weights. These were chosen on validation data; see docs/quality.md.
+STEEPNESS_POWER, LEAST_SHARE = 0.7, 0.5  # for the wishes; as in `Auto`
 NARROWEST, WIDEST = 1.5, 100.0  # `within="auto"`, for losses in scale and for those far out of it
-HEAD_SHARE = 0.5
-GAP_GROWTH, LONGEST_GAP_PER_TASK = 0.2, 16
+IN_SCALE = 4.0  # a peak gradient within this factor of the tasks' mean is left as it is
+HEAD_SHARE = 0.5  # a first peak is at least this share of the head's gradient
+ORDINARY_LOSS = 10.0  # a loss up to this size may well be in sensible units
+ALL_BUT_ZERO = 1e-4  # as a share of a loss's peak
+
+# A jump is a loss of JUMP times its size, and of NOVEL times the sum of all tasks' highest losses.
+JUMP, NOVEL, RECOVERY = 30, 2, 1.01
+
+# The schedule. A measurement costs up to a plain step for each task, so many tasks get fewer.
+GAP_GROWTH, LONGEST_GAP_PER_TASK, TASKS_FOR_DOUBLING = 0.2, 16, 100
+
+
+class Size(NamedTuple):
+    """A running average of one task's loss, without its sign.
+
+    A loss that jumps far above all that the run has seen is *damped* to its former size. That
+    ends when the loss comes back, and otherwise fades, so that the rule has time to follow.
+    """
+
+    total: float = 0.0
+    mass: float = 0.0
+    """The sum of the average's weights so far. Dividing by it leaves no bias at the start."""
+    first: float = 0.0
+    peak: float = 0.0
+    """Of the average."""
+    highest: float = 0.0
+    """Of one step's loss. It fades slowly."""
+    damping: float = 1.0
+    jumped: bool = False
+
+    @property
+    def size(self) -> float:
+        return self.total / self.mass
+
+    @property
+    def began_at_zero(self) -> bool:
+        """As a distance from the starting model does, which is no sign of small units."""
+        return self.first < ALL_BUT_ZERO * self.peak
+
+    def after(self, loss: float, ceiling: float) -> "Size":
+        total, mass, first, peak, highest, damping, _ = self
+        if mass == 1 and loss < ALL_BUT_ZERO * total:  # the very first loss was an outlier
+            return Size(first=loss).after(loss, math.inf)
+        if loss > ceiling:
+            damping = self.size / loss
+        elif damping < 1:
+            came_back = JUMP * damping * loss < self.size
+            damping = min(self.size / loss if came_back else RECOVERY * damping, 1.0)
+        total, mass = LOSS_DECAY * total + damping * loss, LOSS_DECAY * mass + 1
+        highest = max(HIGHEST_DECAY * highest, damping * loss)
+        return Size(total, mass, first, max(peak, total / mass), highest, damping, loss > ceiling)
 
 
 class Shape(NamedTuple):
@@ -99,7 +148,7 @@ class Balanced(Rule):
 
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
         losses = measurement.named(measurement.losses)
-        sizes = after_step(state.sizes, losses, self._ceilings(state))
+        sizes = _after_step(state.sizes, losses, self._ceilings(state))
         shapes, cosines = _with_measurement(state, sizes, measurement)
         now = self._solved(dataclasses.replace(state, sizes=sizes, shapes=shapes, cosines=cosines))
         return self._weights(now), dataclasses.replace(now, sizes=state.sizes, measuring=True)
@@ -119,13 +168,17 @@ class Balanced(Rule):
         if state.measuring and self.every != "auto":
             due = step + self.every
         elif state.measuring and step >= paid:
-            # A measurement costs up to a plain step for each task, so many tasks get fewer.
             paid, tasks = max(step, due), len(state.sizes) or 1
-            growth = min(max(GAP_GROWTH, tasks / 100), 1)
+            growth = min(max(GAP_GROWTH, tasks / TASKS_FOR_DOUBLING), 1)
             due = paid + min(1 + int(growth * paid), LONGEST_GAP_PER_TASK * tasks)
-        sizes = after_step(state.sizes, losses, self._ceilings(state))
-        return State(
-            *(sizes, state.shapes, state.cosines, state.aims, state.priority, step + 1, due, paid)
+        sizes = _after_step(state.sizes, losses, self._ceilings(state))
+        return dataclasses.replace(
+            state,
+            sizes=sizes,
+            steps=step + 1,
+            next_measurement=due,
+            paid_until=paid,
+            measuring=False,
         )
 
     def _solved(self, state: State) -> State:
@@ -201,8 +254,13 @@ class Balanced(Rule):
 
     def _ceilings(self, state: State) -> dict[str, tuple[float, float]]:
         """With a number for `within`, a jump may not move a weight out of the region."""
-        centres = {task: math.exp(aim.centre) for task, aim in state.aims.items()}
-        return ceilings(state.sizes, centres) if self.within == "auto" else {}
+        sizes = {t: v for t, v in state.sizes.items() if v.mass and self.within == "auto"}
+        units = {t: math.exp(state.aims[t].centre) if t in state.aims else 1.0 for t in sizes}
+        seen = NOVEL * sum(units[task] * v.highest for task, v in sizes.items())
+        return {
+            task: (max(JUMP * v.size, seen / units[task]) / v.damping, v.size / v.damping)
+            for task, v in sizes.items()
+        }
 
     # What the optimizer asks of it.
 
@@ -241,6 +299,18 @@ class Balanced(Rule):
 
 def _mean(values: Iterable[float]) -> float:
     return fmean(list(values) or [0.0])
+
+
+def _after_step(
+    sizes: dict[str, Size], losses: ByTask, ceilings: Mapping[str, tuple[float, float]]
+) -> dict[str, Size]:
+    """A zero or a NaN most often means that the batch had no labels for the task."""
+    sizes = dict(sizes)
+    for task, signed in losses.items():
+        loss = abs(signed) if math.isfinite(signed) else 0.0
+        size = sizes.get(task) or Size(first=loss)
+        sizes[task] = size.after(loss, ceilings.get(task, (math.inf,))[0]) if loss else size
+    return sizes
 
 
 def _with_measurement(

@@ -83,8 +83,10 @@ class Goals:
             if both := sorted({*roles[first]} & {*roles[second]}):
                 raise ValueError(f"{both} is named in both {first} and {second}. Keep only one.")
 
-    def check_names(self, tasks: Collection[str]) -> None:
-        """`tasks` are all that have been seen."""
+    def check_names(self, tasks: Collection[str], more_may_come: bool = False) -> None:
+        """`tasks` are all that have been seen. More may come at first, if they take turns."""
+        if more_may_come and not {*tasks} <= {*self.limits, *self.fixed}:
+            return
         for role, names in self._roles().items():
             if unknown := [name for name in names if name not in tasks]:
                 raise ValueError(

@@ -2,19 +2,21 @@
 
 from collections.abc import Collection
 
-from .levels import Level
+from .base import ByTask
 
 FIRST_STEP, LAST_STEP = 30, 200
 FALLEN, STUCK = 0.02, 0.9  # shares of a loss's own peak
 
 
-def takeover_warnings(
-    levels: dict[str, Level], with_heads: Collection[str], step: int
-) -> dict[str, str]:
-    """A term without a head has all but vanished, while a task has not begun to learn."""
-    if not FIRST_STEP <= step <= LAST_STEP:
-        return {}
-    shares = {task: level.size / level.peak for task, level in levels.items() if not level.low}
+def is_early(step: int) -> bool:
+    return FIRST_STEP <= step <= LAST_STEP
+
+
+def takeover_warnings(shares: ByTask, with_heads: Collection[str]) -> dict[str, str]:
+    """A term without a head has all but vanished, while a task has not begun to learn.
+
+    `shares` are the average losses, each over its own peak.
+    """
     fallen = [task for task in shares if task not in with_heads and shares[task] < FALLEN]
     tasks = [task for task in shares if task in with_heads] or shares
     stuck = [task for task in tasks if shares[task] > STUCK]

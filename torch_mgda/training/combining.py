@@ -13,6 +13,9 @@ from .measuring import measuring_loss
 from .options import Tensors, read_tensors
 from .run import Run
 
+# Where each step has one task, all must have had their turn by this step.
+TURNS = 20
+
 
 def combine(
     run: Run, params: list[Tensor], losses: Losses, features: Tensors | None, accumulate: bool
@@ -32,9 +35,8 @@ def combine(
     progress, goals = run.progress, run.goals
     if goals.apart or goals.primary is not None:
         earlier = run.open.jacobian.rows if run.open.jacobian else ()
-        goals.check_names(
-            dict.fromkeys([*progress.ledger.accounts, *progress.tasks, *earlier, *tasks.names])
-        )
+        seen = dict.fromkeys([*progress.ledger.accounts, *progress.tasks, *earlier, *tasks.names])
+        goals.check_names(seen, more_may_come=len(tasks.names) == 1 and progress.steps < TURNS)
     for topic, message in goals.warnings(progress.state, progress.steps).items():
         run.advice.say(topic, message)
 

@@ -43,14 +43,20 @@ def held_loss(
 ) -> Tensor | None:
     """None if these losses must be measured after all."""
     weights = run.goals.hold(run.progress.state)
-    new_task = any(task not in weights.shared for task in tasks.differentiable())
+    present = tasks.differentiable()
+    new_task = any(task not in weights.shared for task in present)
     if new_task and weights._measures_new and ranks.size == 1:  # one of several ranks cannot decide
         return None
     joint = accumulate or (run.options.joint and not features and not run.options.sketch)
     step = HeldStep(run, params, ranks, tasks, weights, joint, new_task)
-    if weights.heads is None:
-        return _WeightedSum.apply(tasks.vector, step)
-    return _with_heads_apart(step, features)
+    if weights.heads is not None:
+        return _with_heads_apart(step, features)
+    # DDP waits for the head of a task that this rank lacks, which only the graph can show.
+    lacks_task = ranks.size > 1 and not ranks.shards and not {*present} >= {*run.progress.tasks}
+    if lacks_task or not tasks.vector.requires_grad:
+        batch = read_batch(run, params, ranks, tasks, [])
+        return combined_loss(_StepOnGraph(step, _plan(step, batch), None))
+    return _WeightedSum.apply(tasks.vector, step)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,11 +114,11 @@ class _WeightedSum(torch.autograd.Function):
         return seeds if cuts is None else seeds * cuts, None
 
 
-# The rest is for rules that give the heads other weights than the shared parameters.
+# The rest reads the graph, mainly for rules that give the heads other weights than the trunk.
 
 
 @dataclasses.dataclass(frozen=True)
-class _StepWithHeads:
+class _StepOnGraph:
     step: HeldStep
     passes: HoldingPasses
     instead: MeasuringStep | None
@@ -146,7 +152,7 @@ def _with_heads_apart(step: HeldStep, features: list[Tensor]) -> Tensor | None:
     if alone and not sharing.shared and batch.locally_shared(*[batch.graph.reached_by_several] * 2):
         return None  # the tasks were measured apart, and now meet
     instead = MeasuringStep(run, batch) if step.new_task else None
-    return combined_loss(_StepWithHeads(step, _plan(step, batch), instead))
+    return combined_loss(_StepOnGraph(step, _plan(step, batch), instead))
 
 
 def _plan(step: HeldStep, batch: Batch) -> HoldingPasses:
@@ -154,6 +160,8 @@ def _plan(step: HeldStep, batch: Batch) -> HoldingPasses:
     assert progress.sharing is not None
     assert progress.measured is not None
     weights = for_parameters(_for_every_task(step), progress.sharing, step.tasks.names)
+    if step.weights.heads is None and not batch.ranks.shards:  # one pass, whatever others do
+        return HeldPasses(batch, weights, progress.sharing, weights.shared, needs_lineup=False)
     spare = dict(zip(progress.measured.tasks, progress.measured.weights.tolist()))
     if not batch.ranks.shards:
         return HeldPasses(batch, weights, progress.sharing, spare, step.run.passes_communicate)
@@ -175,4 +183,6 @@ def _for_every_task(step: HeldStep) -> Weights:
     shared, heads = ({**new, **given} for given in (weights.shared, weights.heads or {}))
     for given in (shared, heads):
         given.update({task: LARGEST_WEIGHT for task, w in given.items() if w > LARGEST_WEIGHT})
-    return dataclasses.replace(weights, shared=shared, heads=heads)
+    return dataclasses.replace(
+        weights, shared=shared, heads=None if weights.heads is None else heads
+    )
