@@ -43,7 +43,7 @@ def limits(run: Run, names: list[str], plot: Path) -> None:
     panels = dict(zip(names, figure.subplots(1, len(names), squeeze=False)[0]))
     for name, axes in panels.items():
         front = [(found[job]["other"], found[job]["main"]) for job in sweeps[name]]
-        axes.loglog(*zip(*front), ".-", color="0.6", label="fixed weights")
+        axes.semilogx(*zip(*front), ".-", color="0.6", label="fixed weights")
         axes.set(title=name, xlabel="limited loss", ylabel="main loss")
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     for number, ((name, limit), case) in enumerate(cases.items()):
