@@ -95,8 +95,8 @@ class Ours:
 class LengthAlone(rules.Balanced):
     """The plain sum, times the typical weight that `balanced` would give."""
 
-    def _weights(self, state: Any) -> rules.Weights:
-        found = super()._weights(state)
+    def _weights(self, state: Any, ceilings: Any) -> rules.Weights:
+        found = super()._weights(state, ceilings)
         return rules.Weights(dict.fromkeys(found.shared, found._others))
 
 

@@ -77,6 +77,30 @@ def test_one_wait_on_a_measuring_step_and_none_between(wrap, mode, fused, monkey
     assert waits[1:] == [held, held, measuring] * 2
 
 
+@pytest.mark.parametrize("wrap", [MGDAOptimizer.auto, MGDAOptimizer.balanced])
+def test_a_jump_is_cut_without_a_wait(wrap, monkeypatch):
+    def jump(model, optimizer):
+        losses = model.losses(x)
+        optimizer.zero_grad()
+        optimizer.combine(losses | {"b": 1e6 * losses["b"]}).backward()
+        return model.trunk[0].weight.grad
+
+    (x,), runs = (
+        batches(1),
+        [(net, wrap(torch.optim.Adam(net.parameters()), every=9)) for net in (Net(), Net())],
+    )
+    for run in runs:
+        train(*run, [x, x])
+    expected = jump(*runs[0])
+    with PretendDevice(list(runs[1][0].parameters()), monkeypatch) as device:
+        device.step = 1
+        monkeypatch.setattr(host.Readback, "sent_in", 0, raising=False)
+        found = jump(*runs[1])
+        assert device.waits == 0
+    torch.testing.assert_close(found, expected)
+    assert found.norm() < 100
+
+
 def test_a_step_that_the_device_skips_is_reported_at_the_next(monkeypatch):
     model, data = Net(), batches(2)
     optimizer = MGDAOptimizer.balanced(torch.optim.Adam(model.parameters(), fused=True), every=9)

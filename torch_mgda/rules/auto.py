@@ -17,7 +17,7 @@ from ..descent.measurement import Measurement, rearranged
 from ..descent.methods import scales_for_sum
 from ..descent.normalize import Normalize
 from . import mgda, saved
-from .base import ByTask, Weights
+from .base import ByTask, Ceilings, Weights
 from .mgda import MGDA, Held
 from .priority import switched_on
 from .takeover import is_early, takeover_warnings
@@ -149,7 +149,7 @@ class Auto(MGDA):
         heads = {task: min(w, rare.get(task, w)) for task, w in weights.heads.items()}
         return dataclasses.replace(weights, heads=heads)
 
-    def _ceilings(self, levels: dict[str, Level]) -> dict[str, tuple[float, float]]:
+    def _ceilings(self, levels: dict[str, Level]) -> Ceilings:
         levels = levels if self._remembers else {}
         return {task: (JUMP * v.magnitude, CUT_TO * v.magnitude) for task, v in levels.items()}
 

@@ -7,8 +7,7 @@ over that. docs/explanation/balanced.md has the rule in words. Factors are kept 
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterable, Mapping
-from statistics import fmean
+from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -18,7 +17,7 @@ from ..descent.geometry import Geometry
 from ..descent.measurement import Measurement, places, rearranged
 from ..descent.methods import DEFAULT_TOL, scales_for_sum, solve
 from . import saved
-from .base import ByTask, Rule, Weights
+from .base import ByTask, Ceilings, Rule, Weights
 from .mgda import check_every
 from .priority import read_priority, switched_on
 
@@ -151,16 +150,11 @@ class Balanced(Rule):
         sizes = _after_step(state.sizes, losses, self._ceilings(state))
         shapes, cosines = _with_measurement(state, sizes, measurement)
         now = self._solved(dataclasses.replace(state, sizes=sizes, shapes=shapes, cosines=cosines))
-        return self._weights(now), dataclasses.replace(now, sizes=state.sizes, measuring=True)
+        return self._weights(now, {}), dataclasses.replace(now, sizes=state.sizes, measuring=True)
 
     def hold(self, state: State) -> Weights:
         state = state if state.priority == self._priority else self._solved(state)
-        weights = self._weights(state)
-        return dataclasses.replace(
-            weights,
-            _ceilings=self._ceilings(state),
-            _measures_new=state.steps >= state.paid_until,
-        )
+        return self._weights(state, self._ceilings(state))
 
     def advance(self, state: State, losses: ByTask) -> State:
         state = state if state.priority == self._priority else self._solved(state)
@@ -172,13 +166,8 @@ class Balanced(Rule):
             growth = min(max(GAP_GROWTH, tasks / TASKS_FOR_DOUBLING), 1)
             due = paid + min(1 + int(growth * paid), LONGEST_GAP_PER_TASK * tasks)
         sizes = _after_step(state.sizes, losses, self._ceilings(state))
-        return dataclasses.replace(
-            state,
-            sizes=sizes,
-            steps=step + 1,
-            next_measurement=due,
-            paid_until=paid,
-            measuring=False,
+        return State(
+            sizes, state.shapes, state.cosines, state.aims, state.priority, step + 1, due, paid
         )
 
     def _solved(self, state: State) -> State:
@@ -218,7 +207,7 @@ class Balanced(Rule):
         shares = weights / weights.sum() * terms.sum() / terms
         return shares.clamp(1 / WIDEST**2, WIDEST**2).log().tolist()
 
-    def _weights(self, state: State) -> Weights:
+    def _weights(self, state: State, ceilings: Ceilings) -> Weights:
         """Clips the wished weights to the region. Between measurements, they follow the sizes."""
         sizes = state.sizes
         aims = {t: aim for t, aim in state.aims.items() if t in sizes and sizes[t].mass}
@@ -250,9 +239,16 @@ class Balanced(Rule):
             * size.damping
             for task, size in sizes.items()
         }
-        return Weights(weights, _others=others, _at_bound=at_bound)
+        may_measure = state.steps >= state.paid_until
+        return Weights(
+            weights,
+            _others=others,
+            _measures_new=may_measure,
+            _ceilings=ceilings,
+            _at_bound=at_bound,
+        )
 
-    def _ceilings(self, state: State) -> dict[str, tuple[float, float]]:
+    def _ceilings(self, state: State) -> Ceilings:
         """With a number for `within`, a jump may not move a weight out of the region."""
         sizes = {t: v for t, v in state.sizes.items() if v.mass and self.within == "auto"}
         units = {t: math.exp(state.aims[t].centre) if t in state.aims else 1.0 for t in sizes}
@@ -298,12 +294,11 @@ class Balanced(Rule):
 
 
 def _mean(values: Iterable[float]) -> float:
-    return fmean(list(values) or [0.0])
+    listed = list(values)
+    return math.fsum(listed) / (len(listed) or 1)
 
 
-def _after_step(
-    sizes: dict[str, Size], losses: ByTask, ceilings: Mapping[str, tuple[float, float]]
-) -> dict[str, Size]:
+def _after_step(sizes: dict[str, Size], losses: ByTask, ceilings: Ceilings) -> dict[str, Size]:
     """A zero or a NaN most often means that the batch had no labels for the task."""
     sizes = dict(sizes)
     for task, signed in losses.items():

@@ -11,6 +11,8 @@ from ..descent.measurement import Measurement
 from .saved import tensor
 
 ByTask = Mapping[str, float]
+Ceilings = Mapping[str, tuple[float, float]]
+"""A loss above its first number has jumped. Its weight is cut as if it were the second."""
 Part = tuple[frozenset[int], ByTask]
 """Some parameters' positions in the optimizer, and the weights that they take."""
 
@@ -30,8 +32,7 @@ class Weights:
     """The weight of a new task on a step that cannot measure it; None to divide by its loss."""
     _measures_new: bool = True
     """Whether a new task is a reason to measure."""
-    _ceilings: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
-    """A loss above its first number has jumped. Its weight is cut as if it were the second."""
+    _ceilings: Ceilings = dataclasses.field(default_factory=dict)
     _at_bound: Collection[str] = ()
     _typical: float | None = None
     """Where there are goals: the weight that a fixed term takes."""

@@ -1,6 +1,6 @@
 """`fixed`: terms that keep the user's coefficient, relative to the other tasks' typical weight."""
 
-import statistics
+import math
 from collections.abc import Iterable
 
 from .base import ByTask
@@ -18,5 +18,5 @@ def read_fixed(fixed: str | Iterable[object] | None) -> tuple[str, ...]:
 
 def typical_weight(weights: ByTask) -> float | None:
     """The geometric mean. A weight of zero says only that the other tasks lower that loss too."""
-    found = [abs(weight) for weight in weights.values() if weight]
-    return statistics.geometric_mean(found) if found else None
+    logs = [math.log(abs(weight)) for weight in weights.values() if weight]
+    return math.exp(math.fsum(logs) / len(logs)) if logs else None

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from .base import ByTask
 
 FIRST_STEP, LAST_STEP = 30, 200
-# Shares of a loss's own peak. Where no task has a head, as in a physics-informed network, a real one
-# may well fall early, so a term must have all but vanished.
+# Shares of a loss's own peak. Where no task has a head, as in a physics-informed network, a real
+# one may well fall early, so a term must have all but vanished.
 FALLEN, VANISHED, STUCK = 0.02, 0.001, 0.9
 
 

@@ -74,10 +74,13 @@ class HeldStep:
 
     def cuts(self, dtype: torch.dtype) -> Tensor | None:
         """`Weights._cuts`, on the device: a jump is bounded in the very step that has it."""
-        if not (ceilings := self.weights._ceilings):
-            return None
-        pairs = [ceilings.get(task, (math.inf, 0.0)) for task in self.tasks.names]
-        losses = self.tasks.vector.detach().abs().to(dtype)
+        ceilings, names, losses = self.weights._ceilings, self.tasks.names, self.tasks.vector
+        if not ceilings or (
+            losses.is_cpu and not self.weights._cuts(dict(zip(names, losses.tolist())))
+        ):
+            return None  # on the CPU, looking first costs no wait
+        pairs = [ceilings.get(task, (math.inf, 0.0)) for task in names]
+        losses = losses.detach().abs().to(dtype)
         ceiling, usual = to_device(pairs, dtype, losses.device).unbind(1)
         return torch.where(losses > ceiling, usual / losses, 1.0)
 
@@ -180,6 +183,11 @@ def _for_every_task(step: HeldStep) -> Weights:
         losses = zip(step.tasks.names, step.tasks.vector.tolist())
         sizes = {task: abs(loss) for task, loss in losses if task not in weights.shared}
         new = {t: weights._others or (1 / size if size > 0 else 0.0) for t, size in sizes.items()}
+    if (
+        not new
+        and max([0, *weights.shared.values(), *(weights.heads or {}).values()]) <= LARGEST_WEIGHT
+    ):
+        return weights
     shared, heads = ({**new, **given} for given in (weights.shared, weights.heads or {}))
     for given in (shared, heads):
         given.update({task: LARGEST_WEIGHT for task, w in given.items() if w > LARGEST_WEIGHT})
