@@ -29,14 +29,14 @@ def _step_row(workload: Workload, rounds: int) -> list[object]:
     setting = min(times, key=times.__getitem__)
     peers = {name: TORCHJD[name] for name in (setting, vmap) if name in times}
     costs = compare(workload, OURS | peers, rounds)
-    bare = costs["bare passes"].seconds
+    bare, measurable = costs["bare passes"].seconds, costs["exact"].jacobian_bytes > 2**23
     return [
         f"{workload.name}, {workload.tasks}",
         f"{1e3 * bare:.0f}",
         *(costs[name].seconds / bare for name in ("exact", "sketch", setting)),
         costs["batched"].seconds / costs[vmap].seconds if vmap in costs else "",
         costs["features"].seconds / costs["plain sum"].seconds,
-        *(jacobians(costs, name) for name in ("exact", "sketch", setting)),
+        *(jacobians(costs, name) if measurable else "-" for name in ("exact", "sketch", setting)),
         setting,
     ]
 

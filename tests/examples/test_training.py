@@ -148,12 +148,14 @@ def test_drift(tmp_path, capsys):
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "play", "book", "jazz", "a", "table"]
     BertTokenizer({word: number for number, word in enumerate(words)}).save_pretrained("tiny")
     sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
-    BertModel(BertConfig(len(words), num_hidden_layers=1, **sizes)).save_pretrained("tiny")
+    BertModel(BertConfig(vocab_size=len(words), num_hidden_layers=1, **sizes)).save_pretrained(
+        "tiny"
+    )
     rows = [
         f"{split},{row}" for split in ("train", "test") for row in ("play jazz,P", "book a table,B")
     ]
     (tmp_path / "data.csv").write_text("\n".join(["split,words,intent", *rows]))
-    options = ["--encoder=tiny", "--steps=150", "--rate=0.01", "--limit=0.01", "--weights", "0"]
+    options = ["--encoder=tiny", "--steps=300", "--rate=0.01", "--limit=0.01", "--weights", "0"]
     limited_drift.main(["data.csv", *options])
     free, limited = map(float, re.findall(r"drift (\S+) in training", capsys.readouterr().out))
     assert limited < 0.012 < free

@@ -20,10 +20,14 @@ LOSS_DECAY, LENGTH_DECAY = 0.9, 0.5  # the share that the past keeps: at a step;
 GAIN = 0.02  # of the pressure's logarithm, in a step; with more, it oscillates
 LEAST_PRESSURE, FIRST_PRESSURE, MOST_PRESSURE = 1e-3, 0.05, 100.0
 MOST_EXCESS = 2.0
+# While the loss stays off its aim by more than this, on one side, the gain grows: once more in each
+# so many steps, up to this factor. A short run would otherwise end before the limit is reached.
+OFF, HASTE_STEPS, MOST_HASTE = 0.04, 30, 3.0
 APPROACH = 0.98  # a loss that is far too high is asked to close only 2% of the gap in a step
 # Once the limited loss's gradient is this many times the others', more weight mostly adds noise
 # and starves them. So its weight then rises this much more slowly, and by no more than this factor.
 DOMINANT, SLOWER, MOST_OVERDRIVE = 1.5, 0.05, 30.0
+MOST_OPPOSED = 0.9
 # A limit is out of reach after this many steps of strain, in which the gap has kept this share.
 PATIENCE, STUCK = 100, 0.7
 
@@ -52,6 +56,8 @@ class Control(NamedTuple):
     """The farthest that the average has been from zero. It is the unit of a limit of zero."""
     log_pressure: float
     log_overdrive: float = 0.0
+    off: int = 0
+    """The steps in a row over the aim or, if negative, under it."""
     strained: int = 0
     """The steps in a row over the limit, under high pressure, since the gap last shrank."""
     gap: float = 0.0
@@ -79,14 +85,19 @@ class Control(NamedTuple):
         now = self._replace(average=average, aim=aim, reach=max(self.reach, abs(average)))
         excess, pressure, overdrive = now._excess(limit), self.log_pressure, self.log_overdrive
         dominant = now.weight(limit, others, parity) < now._wanted(limit, others)
-        overdrive += SLOWER * GAIN * excess * (dominant or excess < 0)
-        pressure += GAIN * excess * (not dominant or excess < 0)
+        side = (excess > OFF) - (excess < -OFF)
+        off = side + self.off * (side * self.off > 0)
+        # Haste is for small errors: a large one moves the pressure fast enough.
+        haste = min(1 + abs(off) / HASTE_STEPS, MOST_HASTE, max(1 / (abs(excess) or 1), 1))
+        overdrive += SLOWER * GAIN * haste * excess * (dominant or excess < 0)
+        pressure += GAIN * haste * excess * (not dominant or excess < 0)
         gap = average - limit
         strain = excess > 0.1 and (dominant or pressure > 0)
         stuck = strain and self.strained > 0 and gap > STUCK * self.gap
         return now._replace(
             log_pressure=max(math.log(LEAST_PRESSURE), min(pressure, math.log(MOST_PRESSURE))),
             log_overdrive=max(0.0, min(overdrive, math.log(MOST_OVERDRIVE))),
+            off=off,
             strained=self.strained + 1 if stuck else int(strain),
             gap=self.gap if stuck else gap,
         )
@@ -96,8 +107,9 @@ class Control(NamedTuple):
         return self.strained >= PATIENCE
 
     def binds(self, limit: float) -> bool:
-        """Whether the loss is at its limit, or over it."""
-        return self.average > limit - 0.25 * (abs(limit) or self.reach / 10)
+        """Whether the loss is over its limit, or is near it and held there."""
+        near = self.average > limit - (abs(limit) / 2 or self.reach / 10)
+        return self.average > limit or (near and self.log_pressure > math.log(3 * LEAST_PRESSURE))
 
     def _unit(self, limit: float) -> float:
         return max(abs(limit) or self.reach / 10, self.aim - limit) or 1.0
@@ -114,10 +126,19 @@ class Control(NamedTuple):
 def updated_lengths(
     lengths: ByTask, limits: ByTask, measurement: Measurement, weights: ByTask, typical: float
 ) -> dict[str, float]:
-    """Each limited gradient's length, over that of the others' update at a typical weight of 1."""
-    norms = measurement.named(measurement.norms)
-    others = math.hypot(*(weight * norms.get(task, 0) for task, weight in weights.items()))
-    found = {t: norms[t] * typical / others for t in limits if norms.get(t) and others}
+    """Each limited gradient's length, over that of the others' update at a typical weight of 1.
+
+    As far as it opposes that update, it is no noise, and does not count.
+    """
+    norms, found = measurement.named(measurement.norms), {}
+    factors = measurement.gram.new_tensor([weights.get(task, 0) for task in measurement.tasks])
+    products, others = (
+        measurement.named(measurement.gram @ factors),
+        float((factors * measurement.norms).norm()),
+    )
+    for task in filter(norms.get, limits) if others else ():
+        opposed = max(0.0, min(-products[task] / norms[task] / others, MOST_OPPOSED))
+        found[task] = (1 - opposed) * norms[task] * typical / others
     return {task: length for task, length in lengths.items() if task in limits} | {
         task: now + LENGTH_DECAY * (lengths.get(task, now) - now) for task, now in found.items()
     }
