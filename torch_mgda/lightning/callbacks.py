@@ -110,6 +110,7 @@ class ParetoStationarityLogger(_ReportCallback):
         prog_bar: show the stationarity in the progress bar.
         heat_map: after each epoch, send `mgda/cosines` to the loggers that take figures.
         warn_after: warn once if one task holds 95% of the weight for this many steps; None not to.
+            Under `balanced`, `limits` or `primary` that is no fault, and there is no warning.
         batches: after each epoch, log `mgda/averaged/stationarity` and `mgda/averaged/min_norm`,
             measured on the mean gradients over these batches.
         losses: `losses(module, batch)` returns the losses of one of `batches`.
@@ -142,10 +143,12 @@ class ParetoStationarityLogger(_ReportCallback):
     def _on_step(self, trainer: Any, report: Report) -> None:
         if not _is_logging_step(trainer):
             return
-        self._log(trainer, metrics_of(report, self._optimizer(trainer).limits, self._prefix))
+        optimizer = self._optimizer(trainer)
+        self._log(trainer, metrics_of(report, optimizer.limits, self._prefix))
         if self.prog_bar:
             trainer.progress_bar_metrics["stationarity"] = report.stationarity
-        self._watch_dominance(trainer, report)
+        if optimizer.rule._equalises and optimizer.primary is None and not optimizer.limits:
+            self._watch_dominance(trainer, report)
 
     def _on_averaged(self, trainer: Any, report: Report) -> None:
         names = ("stationarity", "min_norm")

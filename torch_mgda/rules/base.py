@@ -131,6 +131,8 @@ class Rule(abc.ABC):
     """Whether `weigh` always gives `heads`, so that tensors outside the optimizer take the sum."""
     _needs_exact_heads = False
     """Whether `head_norms` must be those of the gradients' mean over the ranks."""
+    _equalises = False
+    """Whether it means every task to have a say, so that one with all the weight is a fault."""
     _only_looks = False
     """Whether every weight is always 1. The user's own backward pass can then make the update."""
     _variant = ""

@@ -204,7 +204,7 @@ class MGDA(Rule):
 
     # What the optimizer asks of it.
 
-    _remembers, _sums_outside = False, True
+    _remembers, _sums_outside, _equalises = False, True, True
 
     @property
     def _has_state(self) -> bool:  # type: ignore[override]
