@@ -332,3 +332,5 @@ if __name__ == "__main__":
     for ours, theirs in zip(sharded.model.parameters(), trainer.model.parameters()):
         close(ours.full_tensor(), theirs, 1e-3)
     print("equal to one process", flush=True)
+    torch.distributed.barrier()
+    os._exit(0)  # gloo's threads may abort an interpreter that ends right after a collective
