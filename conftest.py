@@ -1,5 +1,7 @@
 """Fixtures for tests/ and for the docstrings' examples."""
 
+import os
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -17,6 +19,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # TRL would report each trainer that is built
 torch.set_num_threads(1)  # the tests themselves run in parallel
 torch.backends.cudnn.allow_tf32 = False
 

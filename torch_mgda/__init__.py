@@ -3,6 +3,7 @@
 from . import rules
 from .descent.basis import Basis, orthogonalize
 from .descent.functions import Descent, common_descent, gram, min_norm
+from .graph.terms import record_terms, terms
 from .kernels import backend
 from .measure import measure_stationarity
 from .optimizer import MGDAOptimizer
@@ -25,7 +26,9 @@ __all__ = [
     "measure_stationarity",
     "min_norm",
     "orthogonalize",
+    "record_terms",
     "rules",
+    "terms",
 ]
 
 # Pickles name a class by its module. This one will last, wherever the code moves.

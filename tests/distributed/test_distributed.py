@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 
 from tests.distributed.ranks import failures_on_ranks
 from tests.reference import Net, auto, batches, check_parameters, close, losses_of, mgda, own_rule
-from torch_mgda import MGDAOptimizer, measure_stationarity, rules
+from torch_mgda import MGDAOptimizer, measure_stationarity, record_terms, rules, terms
 
 
 def optimizer_for(model, mode, **options):
@@ -53,11 +53,9 @@ def sharded(model, layout):
 
 
 def wrapped(stack):
-    return (
-        DDP(Net(), find_unused_parameters=stack == "unused")
-        if stack in ("ddp", "unused")
-        else sharded(Net(), stack)
-    )
+    if stack in ("ddp", "unused", "static"):
+        return DDP(Net(), find_unused_parameters=stack == "unused", static_graph=stack == "static")
+    return sharded(Net(), stack)
 
 
 def check_equal(model, expected, tol=1e-5):
@@ -286,21 +284,100 @@ def within_1_is_the_plain_sum(stack, rank):
         close(*(p.to_local() if hasattr(p, "to_local") else p for p in (ours, theirs)), 0)
 
 
+def a_static_graph_resumes(name, rank):
+    """On a step between measurements, and with a head that is never used."""
+
+    def start(model, group="default"):
+        sgd = torch.optim.SGD(model.parameters(), 0.01)
+        return model, getattr(MGDAOptimizer, name)(sgd, every=3, process_group=group)
+
+    class TwoOfThree(Net):
+        def forward(self, x):
+            return {task: self.heads[task](self.trunk(x)) for task in "ab"}, None
+
+    (expected, single), net, state = start(TwoOfThree(), None), TwoOfThree(), None
+    for data in (batches(9)[:4], batches(9)[4:]):
+        net, before = TwoOfThree(), net
+        net.load_state_dict(before.state_dict())
+        model, optimizer = start(DDP(net, static_graph=True))
+        optimizer.load_state_dict(state or optimizer.state_dict())
+        for x in data:
+            step(model, optimizer, "exact", x.chunk(2)[rank])
+            step(expected, single, "exact", x)
+        state = optimizer.state_dict()
+    check_equal(model, expected)
+
+
+def gradients_may_be_held_back(name, stack, rank):
+    model, expected, wrap = wrapped(stack), Net(), partial(getattr(MGDAOptimizer, name), every=2)
+    optimizer = wrap(torch.optim.SGD(model.parameters(), 0.01))
+    single = wrap(torch.optim.SGD(expected.parameters(), 0.01), process_group=None)
+    for number, x in enumerate(batches(4)):
+        optimizer.zero_grad()
+        for last, mine in enumerate(x.chunk(2)[rank].chunk(2)):
+            model.set_requires_gradient_sync(bool(last))
+            (optimizer.combine(losses_of(model(mine)[0], mine)) / 2).backward()
+            held_back = name == "balanced" and number % 2 and not last
+            assert (optimizer.param_groups[0]["params"][0].grad is None) == bool(held_back)
+        optimizer.step()
+        step(expected, single, "exact", x)
+    check_equal(model, expected)
+
+
+def a_held_step_communicates_as_the_plain_sum(stack, rank):
+    """The same collectives, at the same points of the backward pass."""
+
+    def events(wrap):
+        net = Net()
+        net.trunk = net._modules.pop("trunk")  # DDP must learn that it was not defined first
+        options = {"bucket_cap_mb": 1e-4, "static_graph": stack == "static"}
+        model = sharded(net, stack) if stack == "nested" else DDP(net, **options)
+        optimizer = wrap(torch.optim.SGD(model.parameters(), 0.01))
+        for x in batches(4):
+            optimizer.zero_grad()
+            losses = losses_of(model(x)[0], x)
+            with torch.profiler.profile() as profile:
+                getattr(optimizer, "combine", lambda y: sum(y.values()))(losses).backward()
+            optimizer.step()
+        names = (event.name for event in profile.events())
+        return [name for name in names if name.startswith("c10d::") or name == "TanhBackward0"]
+
+    plain, ours = events(lambda sgd: sgd), events(partial(MGDAOptimizer.balanced, every=9))
+    assert ours == ["c10d::allreduce_", *plain]
+    assert plain[0].startswith("c10d::")  # before the trunk is run
+
+
+def terms_from_behind_a_wrapper(stack, rank):
+    class Summing(Net):
+        def forward(self, x):
+            return sum(losses_of(super().forward(x)[0], x).values())
+
+    options = {"find_unused_parameters": stack == "unused", "static_graph": stack == "static"}
+    model = sharded(Summing(), stack) if stack == "root" else DDP(Summing(), **options)
+    optimizer, (expected, single) = optimizer_for(model, "exact"), alone("exact")
+    for x in batches(2):
+        with record_terms():
+            loss = model(x.chunk(2)[rank])
+        if stack in ("static", "root"):
+            with pytest.raises(ValueError, match="Let the model return the terms"):
+                terms(loss)
+            return
+        optimizer.zero_grad()
+        optimizer.combine(terms(loss)).backward()
+        optimizer.step()
+        step(expected, single, "exact", x)
+    check_equal(model, expected)
+
+
 def refusals(rank):
     (x,), model = batches(1), wrapped("ddp")
     with pytest.raises(ValueError, match="Pass a dict"):
         step(model, mgda(model), "exact", x, lambda losses: list(losses.values())[rank:])
-    model = DDP(Net(), static_graph=True)
-    with pytest.raises(NotImplementedError, match="static_graph=False"):
-        step(model, mgda(model), "exact", x)
     model = wrapped("nested")
     with pytest.raises(NotImplementedError, match="leave out sketch"):
         step(model, mgda(model, sketch=8), "exact", x)
     with pytest.raises(NotImplementedError, match="process_group"):
         step(model, mgda(model, process_group=None), "exact", x)
-    model.set_requires_gradient_sync(False)
-    with pytest.raises(RuntimeError, match="set_requires_gradient_sync"):
-        step(model, mgda(model), "exact", x)
 
 
 def more_refusals(rank):
@@ -347,7 +424,8 @@ DDPS, FSDPS, MODES = (
     ("root", "nested", "hybrid", "offloaded"),
     ("exact", "features", "sketch"),
 )
-SET_UPS = [(s, m) for s in DDPS for m in MODES] + [(s, m) for s in FSDPS for m in MODES[:2]]
+SET_UPS = [(s, m) for s in (*DDPS, "static") for m in MODES]
+SET_UPS += [(s, m) for s in FSDPS for m in MODES[:2]]
 CALLS = [
     *((equals_one_process, *set_up) for set_up in SET_UPS),
     *((nan_on_one_rank, *set_up) for set_up in SET_UPS),
@@ -365,7 +443,7 @@ CALLS = [
         (a_rule_equals_one_process, n, *s)
         for n in ("own", "balanced", "goals")
         for s in SET_UPS
-        if s[0] in ("ddp", "nested")
+        if s[0] in ("ddp", "nested", "static")
         if (n, *s) != ("balanced", "nested", "features")  # the heads' gradients are hidden there
     ),
     *((auto_accumulates, stack) for stack in ("ddp", "nested")),
@@ -373,7 +451,11 @@ CALLS = [
     *((a_new_task_is_measured, where) for where in ("everywhere", "on one rank")),
     *((a_rule_equals_one_process, "auto's goals", stack, "exact") for stack in ("ddp", "nested")),
     *((a_task_that_one_rank_has_now_and_then_is_trained, name) for name in ("balanced", "auto")),
-    *((within_1_is_the_plain_sum, stack) for stack in (*DDPS, "nested")),
+    *((within_1_is_the_plain_sum, stack) for stack in (*DDPS, "static", "nested")),
+    *((a_static_graph_resumes, name) for name in ("balanced", "auto")),
+    *((gradients_may_be_held_back, n, s) for n in ("balanced", "auto") for s in FSDPS[1:3]),
+    *((a_held_step_communicates_as_the_plain_sum, s) for s in ("ddp", "static", "nested")),
+    *((terms_from_behind_a_wrapper, stack) for stack in ("ddp", "unused", "static", "root")),
     *((between_measurements_a_rank_may_lack_a_task, stack) for stack in DDPS),
     (another_group,),
     (refusals,),

@@ -2,17 +2,27 @@
 
 from .ranks import Group, Ranks, View, check_group
 from .shards import is_sharded, like_parameter, local_piece
-from .wrappers import find_ddp_wrappers, is_joined, without_gradient_sync
+from .wrappers import (
+    find_wrappers,
+    has_static_graph,
+    holds_gradients_back,
+    is_joined,
+    with_gradient_sync,
+    without_gradient_sync,
+)
 
 __all__ = [
     "Group",
     "Ranks",
     "View",
     "check_group",
-    "find_ddp_wrappers",
+    "find_wrappers",
+    "has_static_graph",
+    "holds_gradients_back",
     "is_joined",
     "is_sharded",
     "like_parameter",
     "local_piece",
+    "with_gradient_sync",
     "without_gradient_sync",
 ]

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .parts import split_sum
 from .tasks import Losses, read_losses
-from .terms import split_sum
 
 LOSS_FIELDS = ("losses", "loss_dict")
 

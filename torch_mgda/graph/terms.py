@@ -1,36 +1,156 @@
-"""Finds the coefficients with which named parts enter a loss that is already summed.
+"""Takes a loss that is already summed apart again.
 
-The parts must be given. A sum's own graph does not keep its terms' values or names.
+A sum's graph has its structure and its coefficients, but not its terms' values. So those are noted
+on the graph's nodes while the sum is made.
 """
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
+from torch.autograd.graph import Node
+from torch.overrides import TorchFunctionMode
 
-from .masks import members, union
-from .walk import Graph
+from ..support import internals
 
-REST = "loss"
+OPERANDS, HOOKED = "torch_mgda.operands", "torch_mgda.hooked"
+ADDING = frozenset({"add", "add_", "sub", "sub_", "subtract", "subtract_", "stack"})
 
 
-def split_sum(total: Tensor, parts: Mapping[str, Tensor]) -> dict[str, Tensor] | None:
-    """Each part that enters `total`, times its coefficient, and under `REST` whatever is left.
+def record_terms() -> contextlib.AbstractContextManager[Any]:
+    """Compute a loss inside this context, and `terms` can take it apart. No result changes."""
+    return _Recorder()
 
-    None if the graph does not show that, as behind `torch.compile`, or if it is no weighted sum.
+
+def terms(loss: Tensor, names: Sequence[Any] | None = None) -> dict[str, Tensor]:
+    """The terms of a sum such as `a + 0.5 * b`, each with its coefficient, for `combine`.
+
+    Every sum of scalars that `loss` depends on linearly is split, so one task may come out as
+    several terms. Give those the same name. A constant is no term, and is added to the first.
+
+    Args:
+        loss: a scalar that was computed under `record_terms()`.
+        names: one for each term, from left to right. A batch with another number of terms is then
+            refused. Without names they are called "0", "1" and so on, and nothing is checked.
+
+    Examples:
+        >>> x = torch.tensor([2.0, 3.0], requires_grad=True)
+        >>> with record_terms():
+        ...     loss = x[0].square() + 0.5 * x[1]
+        >>> {name: term.item() for name, term in terms(loss, ["a", "b"]).items()}
+        {'a': 4.0, 'b': 1.5}
     """
-    graph = Graph(total.reshape(1), list(parts.values()))
-    used = list(members(graph.reached & graph.features))
-    if not used or union(graph.behind.values()) & graph.features:  # one part lies within another
-        return None
-    # From behind DDP's node, which must not be run.
-    start, edges = GradientEdge(*graph.edge_of(total)), list(map(graph.grad_input, used))  # type: ignore[misc]
-    slopes = torch.autograd.grad([start], edges, [torch.ones_like(total)], create_graph=True)  # type: ignore[arg-type]
-    if any(slope.requires_grad for slope in slopes):
-        return None
-    names = {id(part): name for name, part in parts.items()}
-    found = {names[id(graph.targets[n])]: s * graph.targets[n] for n, s in zip(used, slopes)}
-    if graph.reached & ~graph.features:
-        return {REST: total - sum(found.values())} | found
+    if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+        raise ValueError(
+            "terms takes one scalar loss that has a gradient. Under no_grad, use the loss as it "
+            "is, and pass a vector of losses straight to combine."
+        )
+    if isinstance(names, str):
+        raise TypeError(f"names must be a list with a name for each term, not {names!r}.")
+    found = _split(loss) if names is None or len(names) != 1 else [loss.reshape(())]
+    if names is not None and len(names) != len(found):
+        values = ", ".join(f"{term.item():.4g}" for term in found)
+        raise ValueError(
+            f"The loss has {len(found)} terms, with the values {values}, but the names are "
+            f"{list(names)}. Give each term a name; those of one name are added up."
+        )
+    named: dict[str, Tensor] = {}
+    for name, term in zip(map(str, range(len(found)) if names is None else names), found):
+        named[name] = named[name] + term if name in named else term
+    return named
+
+
+class _Recorder(TorchFunctionMode):
+    def __torch_function__(
+        self, func: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        name = "" if torch.compiler.is_compiling() else getattr(func, "__name__", "")
+        if name == "register_hook" and args[0].grad_fn is not None:
+            args[0].grad_fn.metadata[HOOKED] = True
+        if name not in ADDING or not torch.is_grad_enabled():
+            return func(*args, **kwargs)
+        operands = args[0] if name == "stack" and args else args
+        operands = [x for x in operands if isinstance(x, Tensor) and x.requires_grad]
+        if any(operand.numel() != 1 for operand in operands):
+            return func(*args, **kwargs)
+        copies = [operand.clone() for operand in operands]  # `loss += ...` overwrites one
+        result = func(*args, **kwargs)
+        node = getattr(result, "grad_fn", None)
+        # Not so for a view that was changed in place, or an operand that was given by keyword.
+        if node and internals.kind(node) in internals.SUMS and len(_inputs(node)) == len(copies):
+            node.metadata[OPERANDS] = copies
+        return result
+
+
+class _Link(NamedTuple):
+    """A node, and the place of the one input through which a sum may reach it."""
+
+    node: Node
+    place: int
+
+
+def _inputs(node: Node) -> list[tuple[int, Node]]:
+    return [(place, child) for place, (child, _) in enumerate(node.next_functions) if child]
+
+
+def _find_sum(node: Any, output: int = 0) -> tuple[list[_Link], Any] | None:
+    """The recorded sum from which this node is made linearly, and the way down to it."""
+    way: list[_Link] = []
+    obstacle = None
+    while node is not None:
+        kind, inputs = internals.kind(node), _inputs(node)
+        if node.metadata.get(HOOKED):
+            obstacle = "a hook, as FSDP2 puts on a model's outputs"
+        if kind == internals.DDP_SINK:
+            if internals.has_static_graph(node):
+                obstacle = "DDP's static_graph=True"
+            node, output = internals.edge_before_sink(node, output)
+        elif len(inputs) > 1 and OPERANDS in node.metadata:
+            if obstacle:
+                raise ValueError(_passed_by(obstacle))
+            return way, node
+        elif len(inputs) == 1 and internals.is_linear(node, inputs[0][0]):
+            way.append(_Link(node, inputs[0][0]))
+            node, output = node.next_functions[inputs[0][0]]
+        else:
+            break
+    return None
+
+
+def _passed_by(obstacle: str) -> str:
+    return (
+        f"The sum's gradient must go through {obstacle}, which that of its terms would pass by. "
+        "Let the model return the terms, and add them up outside it."
+    )
+
+
+def _split(loss: Tensor) -> list[Tensor]:
+    if not _find_sum(loss.grad_fn, loss.output_nr):
+        raise ValueError(
+            "The loss shows no sum of scalars. Compute it inside `with record_terms():`. A sum "
+            "stays hidden if it is made under torch.compile, nn.DataParallel or a custom function, "
+            "if it is over a tensor's elements, or if a function that is not linear follows it."
+        )
+    if internals.has_hooks(loss):
+        raise ValueError(_passed_by("a hook"))
+    found, has_constant = [], False
+    pending = [(loss, (loss.grad_fn, loss.output_nr), torch.ones_like(loss))]
+    while pending:  # without recursion: `sum` of a thousand losses is that deep
+        term, edge, coefficient = pending.pop()
+        if (below := _find_sum(*edge)) is None:
+            found.append(term.reshape(()) * coefficient.sum().to(term.device))
+            continue
+        way, node = below
+        for link in way:
+            coefficient = internals.run_node(link.node, coefficient)[link.place]
+        has_constant |= len(_inputs(node)) < len(node.next_functions)
+        has_constant |= any(internals.kind(link.node) in internals.SUMS for link in way)
+        slopes = internals.run_node(node, coefficient)
+        parts = zip(node.metadata[OPERANDS], _inputs(node))
+        pending += reversed([(x, node.next_functions[n], slopes[n]) for x, (n, _) in parts])
+    if has_constant:
+        found[0] = found[0] + (loss.reshape(()) - sum(found)).detach().nan_to_num(0, 0, 0)
     return found

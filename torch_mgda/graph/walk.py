@@ -70,6 +70,17 @@ class Graph:
             return GradientEdge(*self.feature_edges[target])
         return self.targets[target]
 
+    def first_uses(self) -> dict[int, int]:
+        """By a leaf's `id`, when the forward pass first read it."""
+        uses: dict[int, int] = {}
+        for node in sorted(self.nodes, key=internals.creation_order, reverse=True):
+            children: Any = (child for child, _ in node.next_functions if child)
+            leaves = (
+                child.variable for child in children if internals.kind(child) == internals.LEAF
+            )
+            uses |= dict.fromkeys(map(id, leaves), internals.creation_order(node))
+        return uses
+
     def hides_heads(self) -> bool:
         """Whether a loss may seem to reach another task's head, with a gradient of exactly zero.
 

@@ -4,7 +4,7 @@ import dataclasses
 
 from torch import Tensor
 
-from ..distributed import Ranks
+from ..distributed import Ranks, has_static_graph
 from ..graph.masks import Mask, mask_of, members
 from ..graph.parameters import Parameters, Positions
 from ..graph.tasks import Tasks
@@ -61,6 +61,8 @@ class Batch(Layout):
 
     def with_idle_parameters(self, inputs: list[Tensor]) -> list[Tensor]:
         """Adds those whose gradient DDP waits for, although no loss on this rank reaches them."""
+        if has_static_graph(self.params.tensors):  # it waits for those of its first step
+            return inputs
         if self.graph.ddp_outputs:  # DDP has itself dealt with those that no output depends on
             return inputs + self.graph.tensors(self.graph.awaited_by_ddp)
         if self.ranks.size == 1:

@@ -40,11 +40,21 @@ class Step(Protocol):
         """The gradients to hand on, for the one that has arrived at `combine`'s result."""
 
 
-def combined_loss(step: Step) -> Tensor:
-    """The sum of the losses, whose backward pass is that of `step`."""
-    inputs = list({id(tensor): tensor for tensor in step.inputs()}.values())
+def combined_loss(step: Step, in_order: bool = False) -> Tensor:
+    """The sum of the losses, whose backward pass is that of `step`.
+
+    With `in_order`, the parameters get their gradients in the order of a plain backward pass. DDP
+    lays its buckets out by the order on its first steps, and could otherwise never overlap again.
+    """
+    inputs = {id(tensor): tensor for tensor in step.inputs()}
+    if in_order:
+        uses = step.passes.batch.graph.first_uses()
+        for key in sorted(inputs.keys() & uses.keys(), key=uses.__getitem__):
+            inputs[key] = inputs[key][...]  # the nodes that are made last are run first
     # Without an input, the result would have no backward pass.
-    return _CombinedLoss.apply(step, *inputs or [torch.zeros((), requires_grad=True)])
+    return _CombinedLoss.apply(
+        step, list(inputs), *inputs.values() or [torch.zeros((), requires_grad=True)]
+    )
 
 
 @contextlib.contextmanager
@@ -85,8 +95,8 @@ def _lined_up(backward: Backward) -> Backward:
 
 class _CombinedLoss(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, step: Step, *inputs: Tensor) -> Tensor:
-        ctx.step, ctx.input_ids = step, list(map(id, inputs))
+    def forward(ctx: Any, step: Step, ids: list[int], *inputs: Tensor) -> Tensor:
+        ctx.step, ctx.input_ids = step, ids or [0]
         _alive.add(ctx)
         return step.passes.batch.tasks.vector.sum()
 
@@ -111,6 +121,8 @@ class _CombinedLoss(torch.autograd.Function):
         needed = set(filter(internals.backward_will_run, passes.nodes()))
 
         gradients = ctx.step.backward(scale, keep_all or bool(needed))
+        for sink in graph.ddp_outputs:  # the user's pass goes around these nodes
+            internals.queue_all_reduce(sink)
 
         if not keep_all:  # the last pass has freed only what it went through
             for node in graph.loss_nodes if needed else passes.left_unfreed():
@@ -119,7 +131,7 @@ class _CombinedLoss(torch.autograd.Function):
         if not retained:
             _alive.discard(ctx)
             del ctx.step
-        return None, *map(_by_id(gradients, passes.batch).get, ctx.input_ids)
+        return None, None, *map(_by_id(gradients, passes.batch).get, ctx.input_ids)
 
 
 def _by_id(gradients: Gradients, batch: Batch) -> dict[int, Tensor]:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from torch import Tensor, nn
 from torch.autograd.graph import Node, get_gradient_edge
 
+from ..distributed import with_gradient_sync
 from ..graph.hazards import Hazards
 from ..support import internals
 from .batch import Batch
@@ -27,7 +28,11 @@ def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
             if not isinstance(region.recompute_fn, _Recomputation):
                 # A hook on modules would make the compiler trace them anew, and differently.
                 region.recompute_fn = _Recomputation(region.recompute_fn, not hazards.compiled)
-        if not batch.ranks.shards:
+        for sink in filter(internals.has_static_graph, batch.graph.ddp_outputs):
+            stack.enter_context(internals.all_reduce_postponed(sink))
+        if batch.ranks.shards:
+            stack.enter_context(with_gradient_sync())
+        else:
             # The leaves' hooks fire once, on the combined gradient, as they would without us.
             stack.enter_context(internals.hooks_suspended(batch.graph.leaves))
             if watch or not all(map(batch.positions, batch.graph.reach.values())):

@@ -20,6 +20,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 LEAF = "AccumulateGrad"
 STACK = "StackBackward0"
 JOINS = frozenset({STACK, "CatBackward0", "CopySlices"})
+SUMS = frozenset(
+    {STACK, "AddBackward0", "AddBackward1", "SubBackward0", "SubBackward1", "RsubBackward1"}
+)
+SCALINGS = re.compile(
+    "(Mul|Div|Dot|Neg|Sum|Mean|ToCopy|Clone|View|Squeeze|Unsqueeze|Alias)Backward[01]"
+)
 COMPILED = "CompiledFunctionBackward"
 DDP_SINK = "_DDPSinkBackward"
 BROADCAST = "BroadcastBackward"  # how nn.DataParallel copies all parameters at once
@@ -34,6 +40,20 @@ COMMUNICATES = re.compile(
 
 def kind(node: Node) -> str:
     return type(node).__name__
+
+
+def is_linear(node: Node, place: int) -> bool:
+    """In the input at this place, if the others are constants, and but for a constant term."""
+    name = kind(node)
+    return name in SUMS or (bool(SCALINGS.fullmatch(name)) and not (place and "Div" in name))
+
+
+@torch.no_grad()
+def run_node(node: Node, gradient: Tensor) -> tuple[Tensor, ...]:
+    """What a node with one output hands to its inputs. Nothing is freed, and no hook fires."""
+    taken = node._input_metadata[0]
+    found = node(gradient.sum_to_size(taken.shape).to(taken.dtype))  # type: ignore[operator]
+    return found if isinstance(found, tuple) else (found,)
 
 
 def is_python_function_type(node_type: type) -> bool:
@@ -73,6 +93,11 @@ def has_16_bits(nodes: Iterable[Node], *dtypes: torch.dtype) -> bool:
     """Whether any of them takes a gradient in half precision, or in these `dtypes`."""
     dtypes = dtypes or (torch.float16, torch.bfloat16)
     return any(meta.dtype in dtypes for node in nodes for meta in node._input_metadata)
+
+
+def creation_order(node: Node) -> int:
+    """Its place in the forward pass. A backward pass runs the node with the highest first."""
+    return node._sequence_nr()
 
 
 def versions(tensors: Iterable[Tensor]) -> list[int]:
@@ -285,7 +310,7 @@ def _second_compiler(function: Any) -> Any:
     return compiler
 
 
-# DistributedDataParallel, with the node that it puts on a model's outputs, and FSDP1.
+# DistributedDataParallel, with the node that it puts on a model's outputs, and FSDP.
 
 
 def edge_before_sink(sink: Node, output: int) -> tuple[Node | None, int]:
@@ -296,6 +321,38 @@ def edge_before_sink(sink: Node, output: int) -> tuple[Node | None, int]:
 
 def has_static_graph(sink: Node) -> bool:
     return bool(sink.ddp_weakref().static_graph)  # type: ignore[attr-defined]
+
+
+def all_reduce_postponed(sink: Node) -> contextlib.AbstractContextManager[None]:
+    """On a static graph's first step, the first pass through this node ends in the all-reduce."""
+    return _set_for_now(sink.ddp_weakref(), _static_graph_delay_allreduce_enqueued=True)  # type: ignore[attr-defined]
+
+
+def queue_all_reduce(sink: Node) -> None:
+    """Lets the backward pass that is running count as that first one."""
+    sink._forward_cls.backward(sink)  # type: ignore[attr-defined]
+
+
+def groups_holding_back(sharded: Any) -> list[Any]:
+    """The parameter groups of this FSDP2 module that keep gradients for a later backward pass."""
+    state = sharded._get_fsdp_state()
+    several = hasattr(state, "_fsdp_param_groups")  # older releases have at most one
+    groups = state._fsdp_param_groups if several else [state._fsdp_param_group]
+    return [g for g in groups if g and not (g.reduce_grads and g.all_reduce_grads)]
+
+
+def gradients_reduced(group: Any) -> contextlib.AbstractContextManager[None]:
+    return _set_for_now(group, reduce_grads=True, all_reduce_grads=True)
+
+
+@contextlib.contextmanager
+def _set_for_now(owner: object, **attributes: object) -> Iterator[None]:
+    before = {name: getattr(owner, name) for name in attributes}
+    vars(owner).update(attributes)
+    try:
+        yield
+    finally:
+        vars(owner).update(before)
 
 
 def shadows_joined_ranks(ddp: torch.nn.Module) -> bool:

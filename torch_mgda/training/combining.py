@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..distributed import Ranks, find_ddp_wrappers
+from ..distributed import Ranks, find_wrappers
 from ..graph.tasks import Losses, read_losses
 from . import closing, refusals
 from .held import held_loss
@@ -25,9 +25,9 @@ def combine(
         return tasks.vector.sum()
     closing.book(run)
     ranks, points = Ranks(run.options.process_group, params), read_tensors("features", features)
-    if ranks.size > 1 and not run.looked_for_ddp:
-        run.looked_for_ddp = True
-        find_ddp_wrappers()
+    if ranks.is_initialized and not run.looked_for_wrappers:
+        run.looked_for_wrappers = True
+        find_wrappers()
     refusals.check_ranks(ranks, params)
     if accumulate or run.open.stored:
         refusals.check_accumulation(points, run.options)

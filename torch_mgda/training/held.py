@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..distributed import Ranks
+from ..distributed import Ranks, holds_gradients_back
 from ..graph.parameters import trainable_positions
 from ..graph.tasks import Tasks
 from ..graph.trunk import split_at_features
@@ -45,7 +45,8 @@ def held_loss(
     weights = run.goals.hold(run.progress.state)
     present = tasks.differentiable()
     new_task = any(task not in weights.shared for task in present)
-    if new_task and weights._measures_new and ranks.size == 1:  # one of several ranks cannot decide
+    may_measure = ranks.size == 1 and not run.open.held_back  # one of several ranks cannot decide
+    if new_task and weights._measures_new and may_measure:
         return None
     joint = accumulate or (run.options.joint and not features and not run.options.sketch)
     step = HeldStep(run, params, ranks, tasks, weights, joint, new_task)
@@ -110,6 +111,7 @@ class _WeightedSum(torch.autograd.Function):
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor, None]:
         step: HeldStep = ctx.step
         step.note(step.send(scale))
+        step.run.open.held_back = bool(step.ranks.shards) and holds_gradients_back()
         weights, others = step.weights.shared, step.weights._others or 1.0
         factors = [weights.get(task, others) for task in step.tasks.names]
         dtype = torch.promote_types(scale.dtype, torch.float32)

@@ -43,9 +43,9 @@ def measuring_loss(
     accumulate: bool,
 ) -> Tensor:
     stores = accumulate and not run.options.joint  # joint micro-batches need no flag
-    return combined_loss(
-        MeasuringStep(run, read_batch(run, params, ranks, tasks, features), stores)
-    )
+    step = MeasuringStep(run, read_batch(run, params, ranks, tasks, features), stores)
+    may_overlap = ranks.size > 1 and not ranks.shards and not run.goals.sums_outside
+    return combined_loss(step, in_order=may_overlap)
 
 
 def read_batch(

@@ -52,11 +52,6 @@ def _check_parallelism(batch: Batch, options: Options) -> None:
     leaves = batch.graph.leaves
     if batch.ranks.shards and (options.sketch or options.batched):
         raise NotImplementedError("Under FSDP2, leave out sketch and batched.")
-    if any(map(internals.has_static_graph, batch.graph.ddp_outputs)):
-        raise NotImplementedError(
-            "DDP's static_graph=True would start its all-reduce inside the per-task passes. "
-            "Pass static_graph=False."
-        )
     if batch.ranks.is_initialized and any(
         map(internals.is_fsdp1, [*leaves, *batch.params.tensors])
     ):

@@ -79,6 +79,8 @@ class OpenStep:
     """The tasks that may have made `.grad` non-finite."""
     unchecked: bool = False
     """Whether part of `.grad` was made without anybody looking for a NaN."""
+    held_back: bool = False
+    """Whether FSDP2 has kept the latest backward pass's gradients out of `.grad`."""
     skipped: Readback | None = None
     """Once it is closed: the flag by which a fused optimizer may have skipped it."""
     warned: bool = False
@@ -132,7 +134,7 @@ class Run:
 
         # These are not stored.
         self.buffers, self.advice = JacobianBuffers(), Advice()
-        self.checks_left, self.looked_for_ddp = CHECKED_STEPS, False
+        self.checks_left, self.looked_for_wrappers = CHECKED_STEPS, False
 
     @property
     def report(self) -> Report | None:
@@ -142,7 +144,7 @@ class Run:
         """Starts a new step if `.grad` was cleared behind our back, as by `model.zero_grad()`."""
         step, now = self.open, internals.backward_id()
         # Within one backward pass of the user's, nothing has reached `.grad` yet.
-        if step.losses and not step.stored and step.backward_id != now:
+        if step.losses and not (step.stored or step.held_back) and step.backward_id != now:
             given = step.jacobian.columns if step.jacobian else ()
             if grads.are_cleared(params, given, may_wait):
                 self.open = OpenStep()

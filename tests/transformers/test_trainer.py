@@ -29,6 +29,7 @@ from transformers import (
     TrainingArguments,
     default_data_collator,
 )
+from transformers.distributed import DistributedConfig
 
 from tests.reference import ROOT, close, free_port
 from torch_mgda import MGDAOptimizer
@@ -194,23 +195,26 @@ def check_looking_is_the_trainer(folder, build, data, tasks, collate=None, **opt
     assert set(trainer.mgda_optimizer.report.tasks) == tasks
 
 
-def test_a_detectors_coefficients_count_and_its_metrics_do_not(tmp_path):
-    def build():
-        backbone = ResNetConfig(
-            embedding_size=8, hidden_sizes=[8], depths=[1], out_features=["stage1"]
-        )
-        sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 16}
-        sizes = {f"{part}_{key}": n for part in ("encoder", "decoder") for key, n in sizes.items()}
-        return DetrForObjectDetection(
-            DetrConfig(backbone_config=backbone, d_model=32, num_labels=3, **sizes)
-        )
+def small_detector():
+    """DETR, with its collator and data."""
 
     def collate(images):
         label = {"class_labels": torch.tensor([1]), "boxes": torch.tensor([[0.5, 0.5, 0.2, 0.3]])}
         return {"pixel_values": torch.stack(images), "labels": [label] * len(images)}
 
-    data, tasks = list(torch.rand(4, 3, 16, 16)), {"loss_ce", "loss_bbox", "loss_giou"}
-    check_looking_is_the_trainer(tmp_path, build, data, tasks, collate, remove_unused_columns=False)
+    torch.manual_seed(0)
+    backbone = ResNetConfig(embedding_size=8, hidden_sizes=[8], depths=[1], out_features=["stage1"])
+    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 16}
+    sizes = {f"{part}_{key}": n for part in ("encoder", "decoder") for key, n in sizes.items()}
+    config = DetrConfig(backbone_config=backbone, d_model=32, num_labels=3, **sizes)
+    return DetrForObjectDetection(config), collate, list(torch.rand(4, 3, 16, 16))
+
+
+def test_a_detectors_coefficients_count_and_its_metrics_do_not(tmp_path):
+    (_, collate, data), tasks = small_detector(), {"loss_ce", "loss_bbox", "loss_giou"}
+    check_looking_is_the_trainer(
+        tmp_path, lambda: small_detector()[0], data, tasks, collate, remove_unused_columns=False
+    )
 
 
 def test_a_mixture_of_experts_needs_no_override(tmp_path):
@@ -309,7 +313,7 @@ def test_two_ranks(tmp_path):
         "--master-addr=127.0.0.1",
         f"--master-port={free_port()}",
         "-m",
-        "tests.test_transformers",
+        "tests.transformers.test_trainer",
         tmp_path,
     ]
     run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
@@ -324,10 +328,11 @@ if __name__ == "__main__":
     check_trained(trainer)
     assert trainer.evaluate().keys() >= {"eval_loss", "eval_tags_loss", "eval_score_loss"}
 
-    # Under FSDP2, the Trainer would hold the gradients back until the last micro-batch.
+    # Under FSDP2, the Trainer holds the gradients back until the last micro-batch.
     sharded = trainer_for(sys.argv[1], per_device_train_batch_size=2, ddp_backend="gloo")
     fully_shard(sharded.model, mesh=init_device_mesh("cpu", (2,)))
     sharded.is_distributed_loading_by_transformers = sharded.model._is_fsdp_managed_module = True
+    sharded.model.config.distributed_config = DistributedConfig(fsdp_size=2)
     sharded.train()
     for ours, theirs in zip(sharded.model.parameters(), trainer.model.parameters()):
         close(ours.full_tensor(), theirs, 1e-3)

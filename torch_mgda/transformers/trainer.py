@@ -7,26 +7,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
+from accelerate.utils import find_batch_size, gather_object
 from torch import Tensor, nn
 
-from .distributed import is_sharded
-from .graph.outputs import LOSS_FIELDS, OutputReader, over_replicas
-from .graph.tasks import Losses, read_losses
-from .optimizer import MGDAOptimizer
-from .reporting.logged import metrics_of
-from .rules.base import Rule
-from .rules.keywords import preset
-from .support.extras import needs_extra
-
-with needs_extra("transformers"):
-    from accelerate.optimizer import AcceleratedOptimizer
-    from accelerate.utils import find_batch_size, gather_object
-    from transformers import Trainer
-
-__all__ = ["MGDATrainer"]
+from ..graph.outputs import LOSS_FIELDS, OutputReader, over_replicas
+from ..graph.tasks import Losses, read_losses
+from ..rules.base import Rule
+from .wrapping import WrappingTrainer
 
 
-class MGDATrainer(Trainer):
+class MGDATrainer(WrappingTrainer):
     """A `Trainer` that wraps its optimizer in an `MGDAOptimizer`, and combines several losses.
 
     Override `compute_losses`, unless the model's output has `losses` or `loss_dict`. The training
@@ -46,18 +36,15 @@ class MGDATrainer(Trainer):
         mgda: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(*args, **kwargs)
-        if self.is_deepspeed_enabled or self.compute_loss_func or self.label_smoother:
+        super().__init__(*args, rule=rule, mgda=mgda, **kwargs)
+        if self.compute_loss_func or self.label_smoother:
             raise NotImplementedError(
-                "MGDATrainer supports neither DeepSpeed, which hides the per-task gradients (use "
-                "DDP), nor compute_loss_func and label_smoothing_factor, which make one loss (do "
-                "their work in compute_losses)."
+                "compute_loss_func and label_smoothing_factor make one loss. Do their work in "
+                "compute_losses, or use MGDAMixin."
             )
-        options = dict(mgda or {})
-        self._mgda_options = preset(options.pop("rule", rule), options)
         # The losses are means, so the Trainer must divide by the number of micro-batches.
         self.model_accepts_loss_kwargs = self.loss_is_scaled_for_ga = False
-        self._outputs, self._losses_computed = OutputReader(), 0
+        self._outputs = OutputReader()
         self._mean_counts: dict[str, Tensor] = {}
         self._eval_losses: dict[str, list[tuple[float, int]]] = collections.defaultdict(list)
 
@@ -85,31 +72,10 @@ class MGDATrainer(Trainer):
         """
         return {}
 
-    @property
-    def mgda_optimizer(self) -> MGDAOptimizer | None:
-        """The wrapper, for its `report` and `priority`; None until training starts."""
-        optimizer = self.optimizer
-        while isinstance(optimizer, AcceleratedOptimizer):
-            optimizer = optimizer.optimizer
-        return optimizer if isinstance(optimizer, MGDAOptimizer) else None
-
     # The rest are the Trainer's own hooks.
-
-    def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
-        described = super().create_optimizer(*args, **kwargs)
-        if self.mgda_optimizer is None:
-            self.optimizer = MGDAOptimizer(described, **self._mgda_options)
-        if self.args.gradient_checkpointing:
-            # Only re-entrant checkpointing needs that gradient, and it would cost a second pass.
-            with contextlib.suppress(AttributeError):
-                self.model.disable_input_require_grads()  # type: ignore[union-attr,operator]
-        return self.optimizer  # type: ignore[return-value]
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> tuple[list[Any], None]:
         batches, _ = super().get_batch_samples(*args, **kwargs)
-        if self.is_fsdp_enabled or is_sharded(next(self.model.parameters())):  # type: ignore[union-attr]
-            # Gradients that FSDP2 held back until the last micro-batch could not be told apart.
-            self.accelerator.gradient_state.plugin_kwargs["sync_each_batch"] = True
         counts = list(map(self.count_items, batches))
         self._mean_counts = {}
         for task in sorted(counts[0]) if counts else ():
@@ -124,7 +90,7 @@ class MGDATrainer(Trainer):
             raise TypeError(
                 f"{owner.__name__}.compute_loss makes one loss, and never calls MGDATrainer's, so "
                 "nothing would be balanced. List MGDATrainer first among the bases, and override "
-                "compute_losses."
+                "compute_losses. To balance the terms of that one loss, use MGDAMixin."
             )
         return loss
 
@@ -244,11 +210,6 @@ class MGDATrainer(Trainer):
             vars(self)["prediction_step"] = theirs
             if not was_set:
                 del self.prediction_step
-
-    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        if "loss" in logs and self.mgda_optimizer and (report := self.mgda_optimizer.report):
-            logs.update(metrics_of(report, self.mgda_optimizer.limits))
-        super().log(logs, *args, **kwargs)
 
 
 def _is_prediction(name: str, value: Any) -> bool:
