@@ -1,5 +1,6 @@
 """Prints results as the Markdown tables that docs/ holds."""
 
+import statistics
 from collections.abc import Iterable, Sequence
 
 
@@ -9,6 +10,11 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     _print_row(["---"] * len(header))
     for row in rows:
         _print_row(row)
+
+
+def spread(values: Sequence[float]) -> str:
+    """The median, and the range."""
+    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
 
 
 def _print_row(cells: Sequence[object]) -> None:

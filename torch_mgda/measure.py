@@ -68,7 +68,7 @@ def measure_stationarity(
     layout = Layout(Parameters(params, shared), ranks, frozenset())
 
     def store(tasks: Tasks) -> None:
-        step = MeasuringStep(run, read_batch(run, params, ranks, tasks, []), stores=True)
+        step = MeasuringStep(run, read_batch(run, params, ranks, tasks, []), accumulate=True)
         with torch.no_grad():
             step.backward(tasks.vector.new_ones(()), keep_graph=False)
 

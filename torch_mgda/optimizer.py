@@ -24,7 +24,7 @@ from .storage import checkpoints, old_pickles, pickles
 from .support import internals
 from .training.closing import Closing, Closure, booked
 from .training.combining import change_goals, combine
-from .training.options import Options, Tensors, read_tensors
+from .training.options import Options, Tensors, mode_of, read_tensors
 from .training.run import OpenStep, Run
 from .training.wrapped import OptimizerList, as_one, sets_own_length
 
@@ -84,6 +84,9 @@ class MGDAOptimizer(Optimizer):
         primary: the name of the one task that matters. The others count as far as they help it.
         rule: what chooses the weights: one of `torch_mgda.rules`, or your own. It takes the place
             of `method`, `normalize`, `rescale`, `heads`, `every`, `tol` and `delta`.
+        mode: how a step is measured: "exact", "batched", "sketch", "features" (which finds the
+            trunk's output by itself), or "auto" to choose among them by size. By default it is
+            "exact", or "auto" if `rule` is given. `sketch`, `batched` and `features` override that.
 
     Examples:
         >>> import torch
@@ -122,12 +125,14 @@ class MGDAOptimizer(Optimizer):
         fixed: Iterable[Any] | None = None,
         primary: Any = None,
         rule: Rule | None = None,
+        mode: str | None = None,
     ) -> None:
         optimizer = as_one(optimizer)
         if micro_batches is None:
             micro_batches = "separate" if rule is None else "joint"
         shared = read_tensors("shared_params", shared_params)
-        options = Options(shared, sketch, batched, process_group, micro_batches)
+        mode = mode or mode_of(sketch, batched, "exact" if rule is None else "auto")
+        options = Options(shared, sketch, batched, process_group, micro_batches, mode)
         keywords: dict[str, Any] = {"method": method, "normalize": normalize, "rescale": rescale}
         keywords |= {"every": every, "heads": heads, "tol": tol, "delta": delta}
         rule = read_rule(rule, keywords, sets_own_length(optimizer))
@@ -207,7 +212,8 @@ class MGDAOptimizer(Optimizer):
     def summary(self) -> Summary:
         """What has happened over the run, and one line of advice. Print it, or read its fields."""
         progress, goals = booked(self._run), self._run.goals
-        return summarise(progress.ledger, goals.apart, *goals.at_limits(progress.state))
+        mode = progress.measured.mode if progress.measured else None
+        return summarise(progress.ledger, mode, goals.apart, *goals.at_limits(progress.state))
 
     @property
     def priority(self) -> Mapping[str, float]:

@@ -11,6 +11,7 @@ from torchjd import aggregation, autojac, scalarization
 
 from torch_mgda import MGDAOptimizer, rules
 
+from .libmtl import LibMTL
 from .problems import Problem
 
 Step = Callable[[Any], bool]
@@ -75,6 +76,12 @@ def aggregated(build: Callable[[], Any], problem: Problem, optimizer: Optimizer)
     return step
 
 
+def nash(problem: Problem, optimizer: Optimizer) -> Step:
+    """A solve can take as long as fifty steps, so its weights are kept for ten."""
+    build = partial(aggregation.NashMTL, len(problem.tasks), update_weights_every=10)
+    return aggregated(build, problem, optimizer)
+
+
 class Ours:
     def __init__(
         self,
@@ -126,6 +133,9 @@ CONTENDERS: dict[str, Contender] = {
     "TorchJD FairGrad": partial(aggregated, partial(aggregation.FairGrad, alpha=2, max_iters=25)),
     "TorchJD FAMO": famo,
     "TorchJD UW": uncertainty,
+    "TorchJD Nash-MTL": nash,  # LibMTL's release lacks it
+    "LibMTL GradNorm": partial(LibMTL, "GradNorm", alpha=1.5),  # these are LibMTL's defaults
+    "LibMTL DWA": partial(LibMTL, "DWA", T=2.0),
 }
 VARIANTS: dict[str, Contender] = {
     "length alone": partial(Ours, partial(MGDAOptimizer, rule=LengthAlone())),

@@ -7,7 +7,7 @@ import torch
 
 import torch_mgda
 
-from . import cuda, kernels, settled, steps, whole
+from . import cuda, kernels, many, race, ranks, settled, steps, whole
 from .workloads import WORKLOADS
 
 
@@ -17,6 +17,9 @@ def main() -> None:
         "solver": kernels.solver,
         "kernels": kernels.kernels,
         "sketch": kernels.sketch,
+        "race": lambda: race.race(args.rounds, args.workloads),
+        "ranks": lambda: ranks.two_ranks(args.rounds),
+        "many": many.many_tasks,
         "steps": lambda: steps.steps(args.rounds, args.workloads),
         "settled": lambda: settled.settled(args.workloads),
         "whole": lambda: whole.whole_runs(args.tables, args.rounds),

@@ -1,8 +1,10 @@
 """The solver and the kernels alone, on gradients that are already there."""
 
+import statistics
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -11,9 +13,9 @@ from torchjd.aggregation import MGDA, MGDAWeighting
 from torchjd.autojac import jac_to_grad
 
 from torch_mgda import MGDAOptimizer, common_descent, min_norm
-from torch_mgda.kernels import plain
+from torch_mgda.kernels import backends
 
-from ..tables import print_table
+from ..tables import print_table, spread
 from .measuring import isolated, seconds
 from .workloads import resnet
 
@@ -41,18 +43,17 @@ def solver() -> None:
     print_table("The solver: equal norms, then norms spread over 100", ["tasks", *header * 2], rows)
 
 
-def _best(*functions: Callable[[], object]) -> list[float]:
-    rounds = [[seconds(function, 0.3, warm_up=1) for function in functions] for _ in range(3)]
-    return [1e3 * min(times) for times in zip(*rounds)]
+def _rounds(*functions: Callable[[], object]) -> list[tuple[float, ...]]:
+    """Each function's times in ms. They take turns."""
+    return list(zip(*([1e3 * seconds(f, 0.3, warm_up=1) for f in functions] for _ in range(5))))
 
 
-def _plain_path(columns: list[dict[int, Tensor]], tasks: int) -> None:
-    """Without the solve: the optimizer does that on the CPU, whatever the device."""
-    plain.gram(columns, tasks, False)
-    plain.weighted_sums(columns, [1 / tasks] * tasks)
+def _in_plain_pytorch(gradients: list[list[Tensor]]) -> None:
+    with mock.patch.object(backends, "choose", return_value="torch"):
+        common_descent(gradients)
 
 
-def _calls(columns: list[dict[int, Tensor]], tasks: int) -> int:
+def _calls(function: Callable[[], object]) -> int:
     """Those that are not views: on a GPU, each is a launch."""
     calls = []
 
@@ -64,7 +65,7 @@ def _calls(columns: list[dict[int, Tensor]], tasks: int) -> int:
             return operator(*args, **kwargs or {})
 
     with Counting():
-        _plain_path(columns, tasks)
+        function()
     return sum(calls)
 
 
@@ -81,30 +82,23 @@ def _kernel_row(tasks: int) -> list[object]:
             param.jac, param.grad = jacobian, None
         jac_to_grad(params, MGDA(), optimize_gramian_computation=by_gramian)
 
-    read, ours = _best(whole.sum, partial(common_descent, gradients))
-    columns = [dict(enumerate(jacobian)) for jacobian in jacobians]
-    (in_plain,) = _best(partial(_plain_path, columns, tasks))
-    theirs = min(_best(partial(torchjd, False), partial(torchjd, True)))
-    return [
-        tasks,
-        f"{read:.1f}",
-        f"{ours:.1f}",
-        f"{theirs:.0f}",
-        theirs / ours,
-        ours / (2 * read),
-        in_plain / theirs,
-        _calls(columns, tasks),
-    ]
+    native, in_plain = (partial(f, gradients) for f in (common_descent, _in_plain_pytorch))
+    *times, first, second = _rounds(
+        whole.sum, native, in_plain, partial(torchjd, False), partial(torchjd, True)
+    )
+    theirs = min(first, second, key=statistics.median)
+    ratios = (spread([a / b for a, b in zip(ours, theirs)]) for ours in times[1:])
+    read, ours, peer = map(statistics.median, (*times[:2], theirs))
+    return [tasks, f"{read:.1f}", f"{peer:.0f}", ours / (2 * read), *ratios, _calls(in_plain)]
 
 
 def kernels() -> None:
     header = [
         "tasks",
         "one read, ms",
-        "ours, ms",
         "TorchJD, ms",
-        "times faster",
         "ours / two reads",
+        "ours / TorchJD",
         "plain PyTorch / TorchJD",
         "its torch calls",
     ]

@@ -15,11 +15,24 @@ from .contenders import Contender, ours
 from .workloads import Workload, lenet
 
 
-def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+def process() -> ProcessPoolExecutor:
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["benchmarks.speed.contenders"])
-    with ProcessPoolExecutor(1, context) as pool:
+    return ProcessPoolExecutor(1, context)
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    with process() as pool:
         return pool.submit(function, *arguments).result()
+
+
+def peak_tensor_bytes(step: Callable[[], object]) -> int:
+    """Of those that two steps allocate. Unlike the resident memory, it has no noise."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        step(), step()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    return int(torch.tensor(changes).cumsum(0).max())
 
 
 def seconds(function: Callable[[], object], budget: float, warm_up: int = 2) -> float:

@@ -14,7 +14,7 @@ from .workloads import WORKLOADS, Workload, mlp
 GROWING = {name: contender for name, contender in OURS.items() if name != "batched"}
 
 
-def _torchjd_times(workload: Workload) -> dict[str, float]:
+def torchjd_times(workload: Workload) -> dict[str, float]:
     times = {}
     for name, contender in TORCHJD.items():
         try:
@@ -25,34 +25,26 @@ def _torchjd_times(workload: Workload) -> dict[str, float]:
 
 
 def _step_row(workload: Workload, rounds: int) -> list[object]:
-    times, vmap = _torchjd_times(workload), "vmap, by Gramian"
+    times, vmap = torchjd_times(workload), "vmap, by Gramian"
     setting = min(times, key=times.__getitem__)
     peers = {name: TORCHJD[name] for name in (setting, vmap) if name in times}
     costs = compare(workload, OURS | peers, rounds)
     bare, measurable = costs["bare passes"].seconds, costs["exact"].jacobian_bytes > 2**23
     return [
         f"{workload.name}, {workload.tasks}",
-        f"{1e3 * bare:.0f}",
-        *(costs[name].seconds / bare for name in ("exact", "sketch", setting)),
+        costs["sketch"].seconds / bare,
         costs["batched"].seconds / costs[vmap].seconds if vmap in costs else "",
         costs["features"].seconds / costs["plain sum"].seconds,
         *(jacobians(costs, name) if measurable else "-" for name in ("exact", "sketch", setting)),
-        setting,
     ]
 
 
 def steps(rounds: int, names: list[str]) -> None:
-    header = [
-        "workload, tasks",
-        "bare passes, ms",
-        "exact / bare",
-        "sketch / bare",
-        "TorchJD / bare",
-    ]
+    header = ["workload, tasks", "sketch / bare"]
     header += ["batched / TorchJD's vmap", "features / sum", "exact, J", "sketch, J", "TorchJD, J"]
     rows = [_step_row(workload, rounds) for workload in WORKLOADS if workload.name in names]
     title = "Steps. J: peak memory above the plain sum's, in Jacobians"
-    print_table(title, [*header, "TorchJD's fastest setting"], rows)
+    print_table(title, header, rows)
 
 
 def _growth_rows(results: dict[str, dict[str, Cost]]) -> Iterator[list[object]]:

@@ -1,6 +1,5 @@
-"""What whole runs cost, from the first step, and how that grows with the number of tasks."""
+"""What whole runs cost, from the first step."""
 
-import io
 import statistics
 import time
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from torch_mgda import MGDAOptimizer
 
 from ..quality.problems import PROBLEMS, Folders
 from ..quality.training import rate_factor
-from ..tables import print_table
+from ..tables import print_table, spread
 from .workloads import Regressions
 
 TURN = 25
@@ -34,15 +33,7 @@ def _heads(tasks: int) -> Model:
     return network, lambda: network()[0], 400
 
 
-def _outputs(tasks: int) -> Model:
-    network = nn.Sequential(nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, tasks))
-    inputs, labels = torch.randn(64, 32), torch.randn(64, tasks)
-    return network, lambda: (network(inputs) - labels).square().mean(0), 300
-
-
 def _total(losses: Any) -> Tensor:
-    if isinstance(losses, Tensor):
-        return losses.sum()
     return sum(losses.values() if isinstance(losses, dict) else losses)
 
 
@@ -70,15 +61,12 @@ def whole_runs(tables: Path | None, rounds: int) -> None:
     if tables:
         builds["raw QM9"] = lambda: _from_the_quality_benchmark("QM9 raw", tables)
     builds["100 heads"] = lambda: _heads(100)
-    builds |= {f"{n:,} outputs": lambda n=n: _outputs(n) for n in (10, 100, 1000)}
     rows = []
     for name, build in builds.items():
         plain, ours, optimizers = zip(*(_race(build, seed) for seed in range(rounds)))
         ratios = [b / a for a, b in zip(plain, ours)]
-        torch.save(optimizers[0].state_dict(), file := io.BytesIO())
         seconds = (statistics.median(side) for side in (plain, ours))
-        spread = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
         measured = f"{optimizers[0].summary().measured:.1%}"
-        rows.append([name, *seconds, spread, measured, file.tell() / 1e6])
-    header = ["run", "plain sum, s", "balanced, s", "ratio", "measuring steps", "checkpoint, MB"]
+        rows.append([name, *seconds, spread(ratios), measured])
+    header = ["run", "plain sum, s", "balanced, s", "ratio", "measuring steps"]
     print_table("balanced, over whole runs", header, rows)

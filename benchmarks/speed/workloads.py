@@ -30,11 +30,11 @@ def lenet(tasks: int) -> Network:
     return Network(lenet_trunk(), FEATURES, torch.randn(256, 1, 28, 28), tasks)
 
 
-def mlp(tasks: int, depth: int = 4, width: int = 1024) -> Network:
+def mlp(tasks: int, depth: int = 4, width: int = 1024, batch: int = 128) -> Network:
     layers = [layer for _ in range(depth) for layer in (nn.Linear(width, width), nn.ReLU())]
     for layer in layers[::2]:  # keeps a deep stack's gradients from vanishing
         nn.init.kaiming_normal_(layer.weight)
-    return Network(nn.Sequential(*layers), width, torch.randn(128, width), tasks)
+    return Network(nn.Sequential(*layers), width, torch.randn(batch, width), tasks)
 
 
 def resnet(tasks: int) -> Network:

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchvision.models import resnet18
 
 from tests.reference import close
-from torch_mgda import MGDAOptimizer, backend, kernels
+from torch_mgda import MGDAOptimizer, backend, common_descent, kernels
 from torch_mgda.kernels import native, plain
 
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
@@ -190,12 +190,16 @@ class CountedCalls(TorchDispatchMode):
 def test_plain_pytorch_makes_few_calls_for_40_resnet_gradients(monkeypatch):
     uploads, upload = [], plain.to_device
     monkeypatch.setattr(plain, "to_device", lambda *a: uploads.append(a) or upload(*a))
+    for name in ("gram", "weighted_sums", "min_norm"):
+        monkeypatch.setattr(native, name, getattr(plain, name))
     with torch.device("meta"):
-        columns = [{t: torch.empty_like(p) for t in range(40)} for p in resnet18().parameters()]
+        params = list(resnet18().parameters())
+    noise = torch.randn(40 + max(param.numel() for param in params))  # all are views of this
+    gradients = [[noise[t : t + p.numel()].view(p.shape) for p in params] for t in range(40)]
     with CountedCalls() as counted:
-        plain.gram(columns, 40, False)
-        plain.weighted_sums(columns, [0.5] * 40)
-    assert 100 < len(counted.calls) <= 3000
+        weights = common_descent(gradients).weights
+    assert weights.all()
+    assert 1000 < len(counted.calls) <= 3000
     assert len(uploads) == 1
 
 

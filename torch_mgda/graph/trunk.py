@@ -1,6 +1,8 @@
 """How `features` divide a model into a trunk, which computes them, and heads, which read them."""
 
 import dataclasses
+import functools
+import operator
 
 from .masks import Mask, members, overlap, union
 from .walk import Graph
@@ -40,3 +42,21 @@ def split_at_features(graph: Graph) -> Split:
         reached_by_several=overlap(mask | trunk_reach[task] for task, mask in graph.reach.items()),
         comparable=not behind & graph.features and (len(read) <= 1 or len(sources) == 1),
     )
+
+
+def at_found_features(graph: Graph) -> Graph | None:
+    """The graph again, cut at the trunk's output; None if there is no one such tensor.
+
+    From a loss, it follows the inputs that depend on the most parameters, until it has passed a
+    layer and all that is left is shared by every task.
+    """
+    everyones = functools.reduce(operator.and_, graph.reach.values())
+    task = next(iter(graph.roots))
+    edge, behind = graph.roots[task], graph.reach[task]
+    while behind == graph.reach[task] or behind & ~everyones:
+        if not (sources := list(graph.sources(edge[0]))):
+            return None
+        edge, behind = max(sources, key=lambda source: source[1].bit_count())
+    cut = Graph(graph.losses, cut=edge)
+    trunk = split_at_features(cut).trunk
+    return cut if all(m & cut.features and not m & trunk for m in cut.reach.values()) else None

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node, get_gradient_edge
 
@@ -17,9 +18,13 @@ class Graph:
     A *target* is a tensor whose gradient may be asked for: one of the `features`, or a leaf of the
     graph, such as a parameter. Targets are numbered, features first, and a set of them is a `Mask`.
     The walk stops at a feature, so `reach` tells what a loss touches without passing one.
+
+    `cut` is a feature that is known only by its place in the graph. An empty tensor stands for it.
     """
 
-    def __init__(self, losses: Tensor, features: Sequence[Tensor] = ()) -> None:
+    def __init__(
+        self, losses: Tensor, features: Sequence[Tensor] = (), cut: Edge | None = None
+    ) -> None:
         self.losses = losses  # holding them keeps the nodes alive
         self.ddp_outputs: set[Node] = set()
         """The nodes that DistributedDataParallel has put on its model's outputs."""
@@ -27,6 +32,9 @@ class Graph:
         """The inner nodes, in the order of the walk."""
         self._masks: dict[Node, Mask] = {}
         found = {edge: tensor for tensor in features if (edge := self.edge_of(tensor))}
+        self.cut = cut
+        if cut:
+            found[cut] = torch.empty(0, requires_grad=True)
         self.feature_edges = list(found)
         self.targets = list(found.values())
         self._stops = {edge: 1 << number for number, edge in enumerate(found)}
@@ -69,6 +77,12 @@ class Graph:
         if target < len(self.feature_edges):
             return GradientEdge(*self.feature_edges[target])
         return self.targets[target]
+
+    def sources(self, node: Node) -> Iterator[tuple[Edge, Mask]]:
+        """Each input of a node of this graph that was computed, and the targets behind it."""
+        for edge in (self._follow(*edge) for edge in node.next_functions):
+            if edge and internals.kind(edge[0]) != internals.LEAF:
+                yield edge, self._masks[edge[0]]
 
     def first_uses(self) -> dict[int, int]:
         """By a leaf's `id`, when the forward pass first read it."""
@@ -159,6 +173,6 @@ class Graph:
     def _find_roots(self, joint: Edge) -> dict[int, Edge]:
         if internals.kind(joint[0]) == internals.STACK:
             edges = [self._follow(*part) for part in joint[0].next_functions]
-        else:
-            edges = [self.edge_of(loss) for loss in self.losses.unbind()]
+        else:  # not by `unbind`, whose node would do work for every task in each task's pass
+            edges = [self.edge_of(self.losses[task]) for task in range(len(self.losses))]
         return {task: edge for task, edge in enumerate(edges) if edge}

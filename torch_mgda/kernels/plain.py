@@ -41,6 +41,8 @@ def _in_one_order(column: Column) -> bool:
 
 
 def _flat(tensor: Tensor, in_memory_order: bool) -> Tensor:
+    if tensor.ndim == 1 and in_memory_order:
+        return tensor
     return tensor.as_strided((tensor.numel(),), (1,)) if in_memory_order else tensor.reshape(-1)
 
 
@@ -58,12 +60,14 @@ def _chunks(columns: dict[int, Column], width: int) -> Iterator[list[Piece]]:
     used = 0
     for number, column in columns.items():
         ordered = _in_one_order(column)
-        for runs in zip(*(_flat(tensor, ordered).split(width) for tensor in column.values())):
-            if used + len(runs[0]) > width:
+        flat = [_flat(tensor, ordered) for tensor in column.values()]
+        whole = flat[0].numel() <= width
+        for runs in [flat] if whole else zip(*(tensor.split(width) for tensor in flat)):
+            if used + runs[0].numel() > width:
                 yield chunk
                 chunk, used = [], 0
             chunk.append((number, runs))
-            used += len(runs[0])
+            used += runs[0].numel()
     yield chunk
 
 
@@ -81,7 +85,8 @@ def _blocks(columns: dict[int, Column], dtype: torch.dtype) -> Iterator[tuple[li
     for chunk in _chunks(columns, width):
         length = sum(len(runs[0]) for _, runs in chunk)
         padding = zeros[: -length % BLOCK]
-        parts = [p for row in zip(*(runs for _, runs in chunk)) for p in (*row, padding) if len(p)]
+        ends = [padding] if length % BLOCK else []
+        parts = [part for row in zip(*(runs for _, runs in chunk)) for part in (*row, *ends)]
         size = tasks * (length + len(padding))
         torch.cat(parts, out=joined[:size])
         if converted is not joined:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,46 +32,54 @@ def _is_gram(matrix: Tensor, factored: bool) -> bool:
 
 
 def min_norm(matrix: Tensor, factored: bool) -> Tensor:
-    m = len(matrix)
-    if not _is_gram(matrix, factored):
-        return matrix.new_full((m,), math.nan)
-    norms = _squares(matrix, factored).sqrt()
-    support = norms.argmin()[None]
-    z = matrix.new_zeros(m).index_fill(0, support, 0.5)
+    """On the host: its thousands of tiny steps would each be a launch, and many a wait."""
+    host = matrix.detach().cpu()
+    if not _is_gram(host, factored):
+        return matrix.new_full((len(matrix),), math.nan)
+    with np.errstate(all="ignore"):
+        weights = _min_norm(host.numpy(), _squares(host, factored).sqrt().numpy(), factored)
+    return torch.from_numpy(weights).to(matrix.device)
+
+
+def _min_norm(matrix: np.ndarray, norms: np.ndarray, factored: bool) -> np.ndarray:
+    z, support = np.zeros(len(matrix)), norms.argmin()[None]
+    z[support] = 0.5
     if norms[support] == 0:
         return 2 * z
     b = norms[support] / norms
 
-    def system(index: Tensor) -> Tensor:
-        return _gram_rows(matrix, factored, index) / norms[index, None] / norms + b[index, None] * b
+    def row(index: int) -> np.ndarray:
+        products = matrix @ matrix[index] if factored else matrix[index]
+        return products / norms[index] / norms + b[index] * b
 
-    for _ in range(20 * m + 100):
-        violations = b - z[support] @ system(support)
-        rounding = torch.maximum(4 * EPSILON * z.sum(), 2 * violations[support].abs().max())
-        amount, newcomer = violations.index_fill(0, support, 0).max(0)
-        if amount <= rounding:
+    system = row(support[0])[None]  # a row for each member of the support
+    for _ in range(20 * len(matrix) + 100):
+        violations = b - z[support] @ system
+        rounding = max(4 * EPSILON * z.sum(), 2 * abs(violations[support]).max())
+        violations[support] = 0
+        newcomer = int(violations.argmax())
+        if violations[newcomer] <= rounding:
             break
-        support = torch.cat([support, newcomer[None]])
-        residual = z.new_zeros(len(support))
-        residual[-1] = amount
-        length = 0.0
+        support, system = np.append(support, newcomer), np.vstack([system, row(newcomer)])
+        residual, length = violations[support] * (support == newcomer), 0.0
         while length < 1:
-            step = _solve(system(support)[:, support], residual)
-            limits = torch.where(step < 0, -z[support] / step, math.inf)
-            length = min(float(limits.min()), 1.0)
-            z[support] = torch.where(limits <= length, 0, z[support] + length * step).clamp(min=0)
+            step = _solve(system[:, support], residual)
+            limits = np.where(step < 0, -z[support] / step, math.inf)
+            length = min(limits.min(), 1.0)
+            z[support] = np.where(limits <= length, 0, z[support] + length * step).clip(min=0)
             kept = z[support] > 0
-            support, residual = support[kept], (1 - length) * residual[kept]
+            support, system, residual = support[kept], system[kept], (1 - length) * residual[kept]
     return b * z / (b @ z)
 
 
-def _solve(system: Tensor, right_side: Tensor) -> Tensor:
+def _solve(system: np.ndarray, right_side: np.ndarray) -> np.ndarray:
     """Solves a system that is positive definite but for rounding."""
     ridge = 0.0
     while True:
-        factor, failed = torch.linalg.cholesky_ex(system + ridge * system.diagonal().diag())
+        lifted = torch.from_numpy(system + np.diag(ridge * system.diagonal()))
+        factor, failed = torch.linalg.cholesky_ex(lifted)
         if not failed:
-            return torch.cholesky_solve(right_side[:, None], factor)[:, 0]
+            return torch.cholesky_solve(torch.from_numpy(right_side[:, None]), factor).numpy()[:, 0]
         ridge = max(4 * ridge, 4 * EPSILON)
 
 

@@ -23,7 +23,6 @@ class Comparison(NamedTuple):
     gram: Tensor
     noise: float
     """How much of it may be rounding; see `kernels.noise`."""
-    approximate: bool = False
 
 
 class Passes:

@@ -28,9 +28,8 @@ class FeaturePasses(MeasuringPasses):
         super().__init__(batch)
         self.split, self.batch_size = split, batch_size
         all_shared = batch.locally_shared(split.trunk, split.reached_by_several) == split.trunk
-        self.leaves_trunk_to_caller = (
-            all_shared and split.comparable and not batch.graph.ddp_outputs
-        )
+        can_hand_on = not (batch.graph.ddp_outputs or batch.graph.cut)
+        self.leaves_trunk_to_caller = all_shared and split.comparable and can_hand_on
         """Usually the whole trunk takes the weighted gradient, and the user's own backward pass
         can carry it on from the features. Otherwise the trunk needs passes of its own."""
 

@@ -40,6 +40,11 @@ def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:
+            if internals.ESCAPED_VMAP in str(error):
+                raise RuntimeError(
+                    "retain_grad() or a hook keeps an activation's gradient, which vectorised "
+                    "passes do not allow. Pass mode='exact', and leave out batched."
+                ) from error
             if not (hazards.compiled and internals.CUDA_GRAPH_FAULT in str(error)):
                 raise
             raise RuntimeError(

@@ -46,8 +46,7 @@ class SketchedPasses(MeasuringPasses):
         late = {p: column for p, column in jacobian.columns.items() if p in compared}
         sketches = {row: s.clone() if late else s for row, s in jacobian.stand_ins[0].items()}
         self._fold(sketches, late)
-        found = compare_columns(self.batch, [sketches], [self._new_sketch()], len(sharing.tasks))
-        return found._replace(approximate=True)
+        return compare_columns(self.batch, [sketches], [self._new_sketch()], len(sharing.tasks))
 
     def apply(
         self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights

@@ -51,6 +51,9 @@ class Report:
     compared: bool = True
     """False if only one of several tasks was in the measured batch, as when they take turns.
     `stationarity`, `min_norm` and `worst_cosine` are then NaN."""
+    mode: str | None = None
+    """How the gradients were measured: "exact", "batched", "sketch" or "features". None in what an
+    older release has stored."""
 
     @classmethod
     def _of(cls, measurement: Measurement, weights: Mapping[str, float], **fields: Any) -> "Report":
@@ -180,6 +183,8 @@ class Report:
             lines.append("not compared: the other tasks were not in the measured batch")
         if self.approximate:
             lines.append("approximate: measured on sketches of the gradients")
+        elif self.mode == "features":
+            lines.append("measured at the features, not on the parameters")
         if self.fallback:
             lines.append(
                 "fallback: the gradients are (nearly) dependent; the exact solver was used"

@@ -100,6 +100,8 @@ class Summary:
     """The tasks whose weight was at the edge of `balanced`'s trust region in most steps."""
     advice: str
     """One line on what to do."""
+    mode: str | None = None
+    """How the last measuring step measured, as in `Report`."""
 
     def __repr__(self) -> str:
         tasks, width = list(self.weights), max(map(len, ["task", *self.weights]))
@@ -112,7 +114,8 @@ class Summary:
             lines.append(f"{task:<{width}}{self.weights[task]:>11.3g}{norm:>11}{notes}")
         if len(tasks) > MOST_ROWS:
             lines.append(f"... and {len(tasks) - MOST_ROWS} more")
-        lines.append(f"{self.steps} steps, {self.measured:.0%} of them measured")
+        how = f" (mode={self.mode!r})" if self.mode not in (None, "exact") else ""
+        lines.append(f"{self.steps} steps, {self.measured:.0%} of them measured{how}")
         if self.dominant is not None:
             lines.append(f"your own sum is led by {self.dominant}, by {self.dominance:.3g} times")
         if pairs := [" and ".join(pair) for pair in self.conflicts[:5]]:
@@ -123,7 +126,11 @@ class Summary:
 
 
 def summarise(
-    ledger: Ledger, apart: Collection[str], binding: list[str], unmet: Collection[str]
+    ledger: Ledger,
+    mode: str | None,
+    apart: Collection[str],
+    binding: list[str],
+    unmet: Collection[str],
 ) -> Summary:
     """`apart` are the tasks that are not balanced, and `unmet` those with a hopeless limit."""
     seen = {task: account for task, account in ledger.accounts.items() if account.steps}
@@ -149,6 +156,7 @@ def summarise(
         binding=binding,
         at_bound=[task for task, account in seen.items() if 2 * account.at_bound > account.steps],
         advice=_advice(seen, compared, conflicts, unmet),
+        mode=mode,
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from ..passes.jacobian import Jacobian, MicroBatch
 from ..rules.goals import Goals
 from ..rules.keywords import read_rule
-from ..training.options import Options
+from ..training.options import Options, mode_of
 from ..training.run import Run
 from . import checkpoints, migrations
 
@@ -35,7 +35,9 @@ def save(run: Run) -> dict[str, Any]:
 def load(stored: dict[str, Any]) -> Run:
     stored = _from_2(stored) if stored["version"] < 3 else stored
     ours = migrations.upgrade(stored["checkpoint"], checkpoints.VERSION, had_group_entry=True)
-    run = Run(Options(**stored["options"]), Goals(stored["rule"], **stored["goals"]))
+    options = stored["options"]
+    options = {"mode": mode_of(options["sketch"], options["batched"], "exact")} | options
+    run = Run(Options(**options), Goals(stored["rule"], **stored["goals"]))
     checkpoints.read(ours | {"rule": run.goals.rule.name}, run).put_in(run)
     run.latest, run.open.suspects = stored["report"], set(stored["suspects"])
     if fields := stored["accumulated"]:

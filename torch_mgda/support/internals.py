@@ -32,6 +32,8 @@ BROADCAST = "BroadcastBackward"  # how nn.DataParallel copies all parameters at 
 SERVES_ALL_HEADS = frozenset({COMPILED, BROADCAST})
 # From the error of a CUDA graph that was recorded in a single backward pass, and is run in several.
 CUDA_GRAPH_FAULT = "did not occur during replay"
+# From the error on a tensor that was kept beyond the `vmap` in which it was made.
+ESCAPED_VMAP = "escaped from inside a function being vmapped"
 # Parts of the names of backward functions that talk to other ranks.
 COMMUNICATES = re.compile(
     "sync.?batch.?norm|all.?reduce|all.?gather|reduce.?scatter|all.?to.?all", re.I

@@ -60,8 +60,8 @@ class Advice:
         self.say(
             "separate",
             "With sketch or features, each micro-batch of a measuring step gets weights of its "
-            "own, so that step is not exactly the large batch's. Leave those options out, or pass "
-            "micro_batches='separate' to accept it.",
+            "own, so that step is not exactly the large batch's. Leave those options out and pass "
+            "mode='exact', or pass micro_batches='separate' to accept it.",
         )
 
     def on_unusable_features(self) -> None:

@@ -24,6 +24,8 @@ def combine(
     if not torch.is_grad_enabled():
         return tasks.vector.sum()
     closing.book(run)
+    earlier = run.progress.tasks if run.goals.remembers else ()
+    refusals.check_count(tasks.names, earlier, run.options)
     ranks, points = Ranks(run.options.process_group, params), read_tensors("features", features)
     if ranks.is_initialized and not run.looked_for_wrappers:
         run.looked_for_wrappers = True
@@ -34,8 +36,8 @@ def combine(
 
     progress, goals = run.progress, run.goals
     if goals.apart or goals.primary is not None:
-        earlier = run.open.jacobian.rows if run.open.jacobian else ()
-        seen = dict.fromkeys([*progress.ledger.accounts, *progress.tasks, *earlier, *tasks.names])
+        stored = run.open.jacobian.rows if run.open.jacobian else ()
+        seen = dict.fromkeys([*progress.ledger.accounts, *progress.tasks, *stored, *tasks.names])
         goals.check_names(seen, more_may_come=len(tasks.names) == 1 and progress.steps < TURNS)
     for topic, message in goals.warnings(progress.state, progress.steps).items():
         run.advice.say(topic, message)

@@ -48,7 +48,11 @@ def held_loss(
     may_measure = ranks.size == 1 and not run.open.held_back  # one of several ranks cannot decide
     if new_task and weights._measures_new and may_measure:
         return None
-    joint = accumulate or (run.options.joint and not features and not run.options.sketch)
+    assert run.progress.measured is not None
+    keeps_gradients = not features and {run.options.mode, run.progress.measured.mode}.isdisjoint(
+        ("sketch", "features")
+    )
+    joint = accumulate or (run.options.joint and keeps_gradients)
     step = HeldStep(run, params, ranks, tasks, weights, joint, new_task)
     if weights.heads is not None:
         return _with_heads_apart(step, features)

@@ -30,7 +30,7 @@ from ..passes.totals import gather_totals, measured_losses
 from ..passes.weighting import ParameterWeights
 from ..reporting.report import Report
 from ..rules.base import Weights
-from . import refusals
+from . import modes, refusals
 from .run import Run, Solved
 
 
@@ -42,8 +42,8 @@ def measuring_loss(
     features: list[Tensor],
     accumulate: bool,
 ) -> Tensor:
-    stores = accumulate and not run.options.joint  # joint micro-batches need no flag
-    step = MeasuringStep(run, read_batch(run, params, ranks, tasks, features), stores)
+    batch = modes.with_features(run, read_batch(run, params, ranks, tasks, features), accumulate)
+    step = MeasuringStep(run, batch, accumulate)
     may_overlap = ranks.size > 1 and not ranks.shards and not run.goals.sums_outside
     return combined_loss(step, in_order=may_overlap)
 
@@ -61,24 +61,25 @@ def read_batch(
 
 
 class MeasuringStep:
-    """With `stores`, more micro-batches follow, so this one only adds to the Jacobian."""
-
-    def __init__(self, run: Run, batch: Batch, stores: bool = False) -> None:
-        self.run, self.batch, self.stores = run, batch, stores
+    def __init__(self, run: Run, batch: Batch, accumulate: bool = False) -> None:
+        self.run, self.batch, self.mode = run, batch, modes.choose(run, batch, accumulate)
+        self.stores = accumulate and not run.options.joint  # joint micro-batches need no flag
+        """Whether more micro-batches follow, so that this one only adds to the Jacobian."""
         self.passes, self.check = self._plan(), run.checks_left > 0
         self.only_looks = run.goals.only_looks and run.options.joint
 
     def _plan(self) -> MeasuringPasses:
         run, batch, options = self.run, self.batch, self.run.options
-        if batch.graph.features:
+        in_a_pass = options.tasks_in_a_pass if "batched" in (self.mode, options.mode) else 0
+        if self.mode == "features":
             split = split_at_features(batch.graph)
             refusals.check_split(batch, split)
             at_features = ShardedFeaturePasses if batch.ranks.shards else FeaturePasses
-            return at_features(batch, split, options.tasks_in_a_pass)
-        if options.sketch:
-            return SketchedPasses(batch, options.sketch)
+            return at_features(batch, split, in_a_pass)
+        if self.mode == "sketch":
+            return SketchedPasses(batch, options.buckets)
         stored = frozenset(run.open.jacobian.columns if run.open.jacobian else ())
-        return ExactPasses(batch, run.buffers, stored, self.stores, options.tasks_in_a_pass)
+        return ExactPasses(batch, run.buffers, stored, self.stores, in_a_pass)
 
     def inputs(self) -> list[Tensor]:
         return [self.batch.tasks.vector] if self.only_looks else self.passes.inputs()
@@ -119,7 +120,7 @@ class MeasuringStep:
         jacobian = jacobian.in_order(sharing.tasks)
 
         # 3. Bring the gradients' inner products (the Gram matrix) and the losses to the CPU.
-        found = _gather(run, batch, jacobian, passes.compare(jacobian, sharing), sharing)
+        found = _gather(run, batch, jacobian, passes.compare(jacobian, sharing), sharing, self.mode)
         if not passes.can_trust(sharing, found.measurement.gram):
             return None
 
@@ -167,7 +168,8 @@ class MeasuringStep:
     def _on_the_parameters(self, scale: Tensor) -> Gradients:
         """In place of features at which the tasks could not be compared."""
         assert isinstance(self.passes, FeaturePasses)
-        self.run.advice.on_unusable_features()
+        if self.run.options.mode != "auto" or not self.batch.graph.cut:  # the user asked for them
+            self.run.advice.on_unusable_features()
         self.run.checks_left += 1
         whole = dataclasses.replace(self.batch, graph=Graph(self.batch.tasks.vector))
         return MeasuringStep(self.run, whole).backward(scale, True) | self.passes.idle_features()
@@ -178,7 +180,7 @@ class Found(NamedTuple):
     scale: float
     """The incoming gradient, which has been divided out of it."""
     sharing: Sharing
-    approximate: bool
+    mode: str
 
 
 def _gather(
@@ -187,6 +189,7 @@ def _gather(
     jacobian: Jacobian,
     comparison: Comparison,
     sharing: Sharing,
+    mode: str,
     averaged: bool = False,
 ) -> Found:
     totals = gather_totals(
@@ -195,7 +198,7 @@ def _gather(
         averaged=averaged,
         averaged_if_scaled=run.options.joint or run.goals.remembers,
     )
-    return Found(*totals, sharing, comparison.approximate)
+    return Found(*totals, sharing, mode)
 
 
 def weigh(run: Run, state: Any, found: Found) -> Solved:
@@ -206,7 +209,7 @@ def weigh(run: Run, state: Any, found: Found) -> Solved:
         unfit = _non_finite({task: weights.shared[task] for task in tasks})
     if unfit:  # a NaN in `.grad` is what makes `step` and a GradScaler skip
         weights = Weights(dict.fromkeys(tasks, math.nan))
-    report = _report(run, measurement, weights, approximate=found.approximate, non_finite=unfit)
+    report = _report(run, measurement, weights, mode=found.mode, non_finite=unfit)
     with_heads = [task for task, norm in measurement.named(measurement.head_norms).items() if norm]
     spread = for_parameters(weights, found.sharing, tasks)
     return Solved(report, state, found.sharing, spread, weights, with_heads)
@@ -224,6 +227,7 @@ def _report(run: Run, measurement: Measurement, weights: Weights, **fields: Any)
     if fixed := run.goals.fixed:  # their gradients were not taken apart, and are nobody's task
         kept = measurement.gram.new_tensor([task not in fixed for task in measurement.tasks])
         measurement = dataclasses.replace(measurement, gram=measurement.gram * kept.outer(kept))
+    fields["approximate"] = fields["mode"] == "sketch"
     missing = {*run.progress.tasks} - {*measurement.tasks, *fixed}
     fields["compared"] = not missing or int(measurement.gram.diagonal().count_nonzero()) > 1
     return Report._of(measurement, weights.shared, fallback=weights._fallback, **fields)
@@ -285,7 +289,8 @@ def measure_stored(run: Run, layout: Layout, averaged: bool = False) -> tuple[Ja
     sharing = find_sharing(layout, jacobian, keep_shared=run.goals.remembers)
     jacobian = jacobian.in_order(sharing.tasks)
     comparison = compare_exactly(layout, jacobian, sharing)
-    return jacobian, _gather(run, layout, jacobian, comparison, sharing, averaged)
+    mode = "batched" if run.options.mode == "batched" else "exact"
+    return jacobian, _gather(run, layout, jacobian, comparison, sharing, mode, averaged)
 
 
 @torch.no_grad()

@@ -10,7 +10,8 @@ from ..distributed import Group, check_group
 
 Tensors = Tensor | Iterable[Tensor] | Mapping[Any, Tensor]
 MICRO_BATCHES = ("separate", "joint")
-TASKS_IN_A_PASS = 16
+MODES = ("auto", "exact", "batched", "sketch", "features")
+TASKS_IN_A_PASS, BUCKETS = 16, 2**18
 
 
 def _flattened(tensors: Any) -> Iterator[Any]:
@@ -32,6 +33,10 @@ def read_tensors(name: str, tensors: Tensors | None) -> list[Tensor]:
     return items
 
 
+def mode_of(sketch: int | None, batched: bool | int, otherwise: str) -> str:
+    return "sketch" if sketch else "batched" if batched else otherwise
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     shared_params: list[Tensor] = dataclasses.field(default_factory=list)
@@ -39,6 +44,7 @@ class Options:
     batched: bool | int = False
     process_group: Group = "default"
     micro_batches: str = "separate"
+    mode: str = "exact"
 
     def __post_init__(self) -> None:
         sketch = self.sketch
@@ -46,7 +52,11 @@ class Options:
             raise ValueError(f"sketch must be a positive integer such as 2**18, not {sketch!r}.")
         if sketch and self.batched:
             raise ValueError("batched=True holds all gradients at once, and sketch none. Drop one.")
-        if self.tasks_in_a_pass < 0:
+        if self.mode not in MODES:
+            raise ValueError(f"Unknown mode {self.mode!r}. Use one of {MODES}.")
+        if (sketch or self.batched) and self.mode != mode_of(sketch, self.batched, self.mode):
+            raise ValueError(f"mode={self.mode!r} has no use for sketch or batched. Drop one.")
+        if int(self.batched or 0) < 0:
             raise ValueError(
                 f"batched must be True, False or a number of tasks, not {self.batched}."
             )
@@ -58,8 +68,13 @@ class Options:
 
     @property
     def tasks_in_a_pass(self) -> int:
-        """0 if the passes are not vectorised."""
-        return TASKS_IN_A_PASS if self.batched is True else int(self.batched or 0)
+        """If the passes are vectorised."""
+        return TASKS_IN_A_PASS if self.batched is True else int(self.batched or TASKS_IN_A_PASS)
+
+    @property
+    def buckets(self) -> int:
+        """If the gradients are sketched."""
+        return self.sketch or BUCKETS
 
     @property
     def joint(self) -> bool:

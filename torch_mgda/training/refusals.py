@@ -1,5 +1,7 @@
 """Each set-up that would train wrongly without a sound. All are checked before anything changes."""
 
+from collections.abc import Sequence
+
 from torch import Tensor, nn
 
 from ..distributed import Ranks, is_joined, is_sharded
@@ -9,6 +11,19 @@ from ..passes.jacobian import Jacobian
 from ..passes.rerun import refuse_hidden_backward
 from ..support import internals
 from .options import Options
+
+# Memory and the solver's time grow with the square and the cube of the number of tasks.
+MOST_TASKS, MOST_TASKS_IN_A_GIVEN_MODE = 4096, 20_000
+
+
+def check_count(tasks: Sequence[str], earlier: Sequence[str], options: Options) -> None:
+    most = MOST_TASKS if options.mode == "auto" else MOST_TASKS_IN_A_GIVEN_MODE
+    if len(tasks) + len(earlier) > most and (count := len({*tasks, *earlier})) > most:
+        raise ValueError(
+            f"{count:,} tasks are too many: the limit is {most:,}, as every pair is compared. If "
+            "these are the losses of single examples, reduce them with .mean(). Otherwise add like "
+            "tasks up in groups, and give those the same names in every step."
+        )
 
 
 def check_ranks(ranks: Ranks, params: list[Tensor]) -> None:
@@ -50,8 +65,8 @@ def _check_losses_are_computed(batch: Batch) -> None:
 
 def _check_parallelism(batch: Batch, options: Options) -> None:
     leaves = batch.graph.leaves
-    if batch.ranks.shards and (options.sketch or options.batched):
-        raise NotImplementedError("Under FSDP2, leave out sketch and batched.")
+    if batch.ranks.shards and options.mode not in ("auto", "exact"):
+        raise NotImplementedError("Under FSDP2, leave out sketch and batched, and mode.")
     if batch.ranks.is_initialized and any(
         map(internals.is_fsdp1, [*leaves, *batch.params.tensors])
     ):
@@ -84,7 +99,7 @@ def check_holds_every_shard(batch: Batch) -> None:
 
 
 def check_accumulation(features: list[Tensor], options: Options) -> None:
-    if features or options.sketch:
+    if features or options.mode in ("sketch", "features"):
         raise NotImplementedError(
             "accumulate=True needs the exact mode: features and sketch run the trunk after the "
             "weights are known, when earlier micro-batches' graphs are gone. Leave the flag "
