@@ -35,6 +35,8 @@ nav:
       - how-to/optimizers.md
       - how-to/lightning.md
       - how-to/hugging-face.md
+      - how-to/mmengine.md
+      - how-to/summed-loss.md
       - how-to/several-ranks.md
       - how-to/physics-informed.md
       - how-to/your-own-rule.md
@@ -58,6 +60,7 @@ nav:
       - reference/gradients.md
       - reference/lightning.md
       - reference/transformers.md
+      - reference/mmengine.md
       - reference/pareto.md
       - stacks.md
       - limits.md

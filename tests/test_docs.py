@@ -7,11 +7,12 @@ import sys
 
 import griffe
 import pytest
+from mmengine.hooks import Hook
 from transformers import Trainer
 
 import torch_mgda
 from tests.reference import ROOT, free_port
-from torch_mgda import lightning, pareto, rules, transformers
+from torch_mgda import lightning, mmengine, pareto, rules, transformers
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 HOW_TO = ROOT / "docs/how-to"
@@ -50,7 +51,9 @@ def test_links(page):
 
 
 @pytest.mark.parametrize(
-    "module", [torch_mgda, lightning, pareto, rules, transformers], ids=lambda m: m.__name__
+    "module",
+    [torch_mgda, lightning, mmengine, pareto, rules, transformers],
+    ids=lambda m: m.__name__,
 )
 def test_the_reference_explains_every_argument_and_field(module):
     text = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
@@ -83,7 +86,9 @@ def is_protocol(item, name):
         return True
     if item.name.startswith("ParetoStationarity") or name in optimizer_attributes:
         return True
-    return item.name == "MGDATrainer" and (
+    if item.name == "MGDAHook":
+        return hasattr(Hook, name)
+    return item.name in ("MGDATrainer", "MGDAMixin") and (
         hasattr(Trainer, name)
         or name in ("optimizer", "model_accepts_loss_kwargs", "can_return_loss")
     )

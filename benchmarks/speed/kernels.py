@@ -23,10 +23,10 @@ from .workloads import resnet
 def _solver_row(tasks: int) -> list[object]:
     torch.manual_seed(0)
     row: list[object] = [tasks]
-    for spread in (0, 2):  # equal norms, as after normalize="l2", and a factor of 100
+    for decades in (0, 2):  # equal norms, as after normalize="l2", and a factor of 100
         rows = (
             torch.randn(20, tasks, 1000, dtype=torch.float64)
-            * torch.logspace(0, spread, tasks)[:, None]
+            * torch.logspace(0, decades, tasks)[:, None]
         )
         grams = list(rows @ rows.mT)
         ours, theirs = (

@@ -8,6 +8,7 @@ import pytest
 import torch
 from transformers import BertConfig, BertModel, BertTokenizer
 
+import detection
 import diamonds
 import intents_and_slots
 import lightning_cli
@@ -159,3 +160,10 @@ def test_drift(tmp_path, capsys):
     limited_drift.main(["data.csv", *options])
     free, limited = map(float, re.findall(r"drift (\S+) in training", capsys.readouterr().out))
     assert limited < 0.012 < free
+
+
+def test_detection(capsys):
+    data, test = detection.draw_scenes(400, 0), detection.draw_scenes(30, 1)
+    assert detection.precision(detection.train(data, 0.009, 0, balanced=True)[0], test) > 5
+    detection.main(["--steps", "1", "--rates", "0.01", "--seeds", "1", "--test-scenes", "2"])
+    assert re.search("plain sum: mAP.* s\nbalanced: mAP", capsys.readouterr().out)

@@ -1,6 +1,6 @@
-"""If one of these fails, a private PyTorch interface in torch_mgda/internals.py has changed.
+"""If one of these fails, a private PyTorch interface in support/internals.py has changed.
 
-The DDP node and donated buffers need more set-up, and are tested in distributed/ and passes/.
+DDP, FSDP2 and donated buffers need more set-up, and are tested in distributed/ and passes/.
 """
 
 import subprocess
@@ -47,6 +47,16 @@ def test_the_running_backward_pass(x, retain):
     total.register_hook(lambda _: seen.extend([internals.backward_keeps_graph(), *will_run]))
     total.backward(retain_graph=retain)
     assert seen == [retain, True, False]
+
+
+def test_a_node_can_be_run_by_itself(x):
+    scaled = x.sum() * 3
+    total = torch.sub(scaled, x[0], alpha=2)
+    assert internals.creation_order(scaled.grad_fn) < internals.creation_order(total.grad_fn)
+    assert list(internals.run_node(total.grad_fn, torch.ones(5))) == [5, -10]
+    assert internals.run_node(scaled.grad_fn, torch.tensor(2.0))[0] == 6
+    quotient = (x / x).grad_fn
+    assert (internals.is_linear(quotient, 0), internals.is_linear(quotient, 1)) == (True, False)
 
 
 def test_hooks_suspended(x):

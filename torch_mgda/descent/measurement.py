@@ -1,6 +1,7 @@
 """What a measuring step finds out about the tasks."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -28,7 +29,7 @@ class Measurement:
     noise: float
     """How much of a cosine may be rounding."""
 
-    @property
+    @functools.cached_property
     def norms(self) -> Tensor:
         """The lengths of the gradients in `gram`."""
         return self.gram.diagonal().sqrt()

@@ -1,7 +1,7 @@
 """Finds the parts of a graph that may not give the same result when they are run again."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 from torch.autograd.graph import Node
@@ -20,14 +20,20 @@ class Hazards:
     """Whether other code hands out some saved tensors, as in offloading."""
 
 
-def find_hazards(nodes: Iterable[Node]) -> Hazards:
-    custom, compiled, hooks = [], [], set[Any]()
-    for node in nodes:
-        hooks.update(internals.unpack_hooks(node))
-        if internals.kind(node) == internals.COMPILED:
-            compiled.append(node)
-        elif internals.is_custom(node):
-            custom.append(node)
+def _is_foreign(kind: type) -> bool:
+    return kind.__name__ == internals.COMPILED or internals.may_be_custom(kind)
+
+
+def find_hazards(nodes: Sequence[Node]) -> Hazards:
+    # A graph has far fewer kinds of node than nodes, so what can be is asked of the kinds.
+    kinds = set(map(type, nodes))
+    saving, foreign = ({*filter(test, kinds)} for test in (internals.saves_tensors, _is_foreign))
+    hooks = {
+        hook for node in nodes if type(node) in saving for hook in internals.unpack_hooks(node)
+    }
+    suspects = [node for node in nodes if type(node) in foreign] if foreign else []
+    compiled = [node for node in suspects if internals.kind(node) == internals.COMPILED]
+    custom = [node for node in suspects if node not in compiled and internals.is_custom(node)]
     regions = [internals.checkpoint_regions(hook) for hook in hooks]
     checkpoints = list({id(region): region for found in regions for region in found}.values())
     return Hazards(custom, compiled, checkpoints, not all(regions))

@@ -22,7 +22,7 @@ class OutputReader:
 
     def read(self, output: Any, replicas: int) -> Losses:
         """`replicas` is as in `over_replicas`."""
-        fields = output if isinstance(output, Mapping) else _attributes(output)
+        fields = _fields(output)
         own = fields.get("loss")
         own = own.mean() if isinstance(own, Tensor) and own.numel() <= max(replicas, 1) else None
         self.own_loss = None if own is None else own.detach()
@@ -84,7 +84,9 @@ class OutputReader:
             )
 
 
-def _attributes(output: Any) -> dict[str, Any]:
+def _fields(output: Any) -> Mapping[str, Any]:
+    if isinstance(output, Mapping):
+        return output
     return {name: getattr(output, name, None) for name in ("loss", *LOSS_FIELDS)}
 
 
@@ -97,7 +99,7 @@ def over_replicas(losses: Any, replicas: int, output: Any) -> Any:
     if replicas < 2:
         return losses
     if isinstance(losses, Tensor):
-        fields = output if isinstance(output, Mapping) else _attributes(output)
+        fields = _fields(output)
         given = [output, *fields.values(), *(output if isinstance(output, tuple) else ())]
         return losses.view(replicas, -1).mean(0) if any(losses is x for x in given) else losses
 

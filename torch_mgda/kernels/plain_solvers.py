@@ -42,7 +42,7 @@ def min_norm(matrix: Tensor, factored: bool) -> Tensor:
 
 
 def _min_norm(matrix: np.ndarray, norms: np.ndarray, factored: bool) -> np.ndarray:
-    z, support = np.zeros(len(matrix)), norms.argmin()[None]
+    z, support = np.zeros(len(matrix)), np.array([norms.argmin()])
     z[support] = 0.5
     if norms[support] == 0:
         return 2 * z

@@ -46,12 +46,14 @@ class Backward:
     def by_target(
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
     ) -> dict[int, Tensor]:
-        numbers = self._unfrozen(targets)
+        graph = self.batch.graph
+        # A parameter may have been frozen since the forward pass.
+        numbers = [number for number in members(targets) if graph.targets[number].requires_grad]
         if not numbers or not starts:
             return {}
         found = torch.autograd.grad(
             [GradientEdge(*edge) for edge in starts],
-            [self.batch.graph.grad_input(number) for number in numbers],  # type: ignore[arg-type]
+            list(map(graph.grad_input, numbers)),  # type: ignore[arg-type]
             seeds,
             retain_graph=self.keep_graph or not last,
             allow_unused=True,
@@ -117,11 +119,6 @@ class Backward:
         return (
             contextlib.nullcontext() if self.communicates else self.batch.ranks.telling_of_failure()
         )
-
-    def _unfrozen(self, targets: Mask) -> list[int]:
-        """A parameter may have been frozen since the forward pass."""
-        tensors = self.batch.graph.targets
-        return [number for number in members(targets) if tensors[number].requires_grad]
 
     def sort(self, found: dict[int, Tensor]) -> Gradients:
         graph, positions, gradients = self.batch.graph, self.batch.params.positions, Gradients()

@@ -1,6 +1,7 @@
 """All that is known of one call of `combine` before any backward pass runs."""
 
 import dataclasses
+import functools
 
 from torch import Tensor
 
@@ -27,12 +28,19 @@ class Batch(Layout):
     tasks: Tasks
     graph: Graph
 
+    @functools.cached_property
+    def held(self) -> Mask:
+        """The targets of the graph that the optimizer holds."""
+        positions = self.params.positions
+        return sum(1 << n for n, leaf in enumerate(self.graph.targets) if id(leaf) in positions)
+
     def position(self, target: int) -> int | None:
         """Where the optimizer holds this target of the graph, if it does."""
         return self.params.positions.get(id(self.graph.targets[target]))
 
     def positions(self, mask: Mask) -> list[int]:
-        return [p for target in members(mask) if (p := self.position(target)) is not None]
+        positions, targets = self.params.positions, self.graph.targets
+        return [positions[id(targets[target])] for target in members(mask & self.held)]
 
     def targets_at(self, positions: frozenset[int], among: Mask) -> Mask:
         return mask_of(target for target in members(among) if self.position(target) in positions)

@@ -126,7 +126,7 @@ class _CombinedLoss(torch.autograd.Function):
 
         if not keep_all:  # the last pass has freed only what it went through
             for node in graph.loss_nodes if needed else passes.left_unfreed():
-                if node not in needed:
+                if node not in needed and internals.saves_tensors(type(node)):
                     internals.free_saved_tensors(node)
         if not retained:
             _alive.discard(ctx)

@@ -35,7 +35,7 @@ def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
         else:
             # The leaves' hooks fire once, on the combined gradient, as they would without us.
             stack.enter_context(internals.hooks_suspended(batch.graph.leaves))
-            if watch or not all(map(batch.positions, batch.graph.reach.values())):
+            if watch or not all(mask & batch.held for mask in batch.graph.reach.values()):
                 _watch_for_hidden_passes(batch, stack)
         try:
             yield

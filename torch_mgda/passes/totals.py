@@ -65,18 +65,19 @@ def gather_totals(
     totals = _add_up(zip((part.tasks for part in batches), map(Tensor.tolist, values), scales))
     losses = (totals.get(task, 0.0) for task in sharing.tasks)
     ends = gram.new_tensor([*losses, sum(scales), scales[-1], comparison.noise])
-    packed = layout.ranks.mean(torch.cat([gram, head_squares, ends]))
-    gram, head_squares, mean_losses, extras = packed.split([m * m, m, m, 3])
+    if layout.ranks.size > 1:
+        packed = layout.ranks.mean(torch.cat([gram, head_squares, ends]))
+        gram, head_squares, ends = packed.split([m * m, m, m + 3])
 
     # A GradScaler's factor must not change the weights, so it is divided out. Scales that add up
     # to one are no such factor, but the weights of a mean over the micro-batches.
-    total, last, noise = extras.tolist()
+    total, last, noise = ends.tolist()[m:]
     averaged = averaged or (averaged_if_scaled and last != 1 and total != 0)
     factor = total if averaged or math.isclose(total, 1, rel_tol=1e-5) else last or 1.0
     measurement = Measurement(
         tasks=sharing.tasks,
         gram=gram.view(m, m) / factor**2,
-        losses=mean_losses / factor,
+        losses=ends[:m] / factor,
         head_norms=head_squares.sqrt() / abs(factor),
         shared=tuple(sorted(sharing.shared)),
         noise=noise,
@@ -103,6 +104,8 @@ def _head_squares(layout: Layout, jacobian: Jacobian, sharing: Sharing, exact: b
 
 def _squares(columns: list[Column], tasks: int) -> Tensor:
     """The Gram matrix's diagonal. With many tasks, it is made in blocks, and the rest left out."""
+    if tasks <= BLOCK:
+        return kernels.gram(columns, tasks).diagonal()
     blocks = []
     for start in range(0, tasks, BLOCK):
         rows = range(start, min(start + BLOCK, tasks))

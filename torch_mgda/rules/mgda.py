@@ -158,10 +158,16 @@ class MGDA(Rule):
             scales = normalizer.scales(measurement.tasks, norms, losses, losses.new_tensor(before))
         # Tasks with a zero gradient are left out of the solve: the minimum-norm point would
         # otherwise be zero, and stop all training.
-        weights, fallback, on = torch.zeros_like(losses), False, norms.nonzero()[:, 0]
-        if len(on):
-            geometry = Geometry.from_gram(measurement.gram[on[:, None], on], measurement.noise)
-            weights[on], fallback = self._direction(geometry, scales[on], priority[on], steepness)
+        if norms.all():
+            geometry = Geometry.from_gram(measurement.gram, measurement.noise)
+            weights, fallback = self._direction(geometry, scales, priority, steepness)
+        else:
+            weights, fallback, on = torch.zeros_like(losses), False, norms.nonzero()[:, 0]
+            if len(on):
+                geometry = Geometry.from_gram(measurement.gram[on[:, None], on], measurement.noise)
+                weights[on], fallback = self._direction(
+                    geometry, scales[on], priority[on], steepness
+                )
         return Weights(named(weights), named(heads), _scales=named(scales), _fallback=fallback)
 
     def _direction(
@@ -176,7 +182,7 @@ class MGDA(Rule):
             weights = weights * (parts @ priority / parts.sum())
         match self.rescale:
             case "median":
-                factor = len(scales) * float(_log_median(scales))
+                factor = len(scales) * _log_median(scales)
             case "geometric":
                 factor = len(scales) * float(scales.log().mean().exp())
             case "relative":
@@ -280,8 +286,8 @@ def without_awakened(held: dict[str, Held], losses: ByTask) -> dict[str, Held]:
     return {task: kept for task, kept in held.items() if not (kept.idle and losses.get(task))}
 
 
-def _log_median(scales: Tensor) -> Tensor:
+def _log_median(scales: Tensor) -> float:
     """The median on a log scale: between two middle values, their geometric mean."""
-    ordered = scales.sort().values
+    ordered = sorted(scales.tolist())
     low, high = ordered[(len(scales) - 1) // 2], ordered[len(scales) // 2]
-    return low * (high / low).sqrt()
+    return low * math.sqrt(high / low) if low else math.nan

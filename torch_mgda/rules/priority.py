@@ -34,4 +34,4 @@ def switched_on(tasks: Collection[str], priority: Mapping[str, float]) -> list[s
 def emphasis(task: str, known: Collection[str], priority: Mapping[str, float]) -> float:
     """The factor on the length of a step that has only this task, and so no direction to turn."""
     others = [priority.get(name, 1) for name in switched_on({task, *known}, priority)]
-    return priority.get(task, 1) / statistics.fmean(sorted(others)) if others else 0.0
+    return priority.get(task, 1) / statistics.fmean(others) if others else 0.0

@@ -1,4 +1,4 @@
-"""Every private PyTorch interface that the package uses. tests/test_internals.py pins each one."""
+"""Every private PyTorch interface that the package uses. Each is pinned by a test."""
 
 import contextlib
 import copy
@@ -67,7 +67,7 @@ def is_python_function(node: Node) -> bool:
 
 
 @functools.cache
-def _is_custom_type(node_type: type) -> bool:
+def may_be_custom(node_type: type) -> bool:
     if not is_python_function_type(node_type):
         return node_type.__name__ == "CppFunction"
     module = node_type._forward_cls.__module__  # type: ignore[attr-defined]
@@ -77,7 +77,7 @@ def _is_custom_type(node_type: type) -> bool:
 def is_custom(node: Node) -> bool:
     """Whether its code is not PyTorch's own."""
     node_type: Hashable = type(node)
-    if not _is_custom_type(node_type):
+    if not may_be_custom(node_type):
         return False
     return is_python_function(node) or not node.name().startswith("torch::autograd::Copy")
 
@@ -183,10 +183,20 @@ def _saved_names(node_type: type) -> list[str]:
     return [name for name in dir(node_type) if name.startswith("_raw_saved_")]
 
 
-def _saved_tensors(node: Node) -> Iterator[Any]:
+def saves_tensors(node_type: type) -> bool:
+    return bool(_saved_names(node_type))
+
+
+def _saved_tensors(node: Node) -> list[Any]:
+    found: list[Any] = []
     for name in _saved_names(type(node)):
         saved = getattr(node, name)
-        yield from saved if isinstance(saved, tuple) else (saved,)
+        found += saved if type(saved) is tuple else (saved,)
+    return found
+
+
+def _forget(_: Tensor) -> None:
+    return None
 
 
 def _already_freed(_: None) -> NoReturn:
@@ -198,12 +208,12 @@ def _already_freed(_: None) -> NoReturn:
 
 def free_saved_tensors(node: Node) -> None:
     """Does what running the node without `retain_graph` does."""
-    if not _saved_names(type(node)):
-        return
-    with contextlib.suppress(RuntimeError):  # freed already, or in the hands of other hooks
+    try:
         for saved in _saved_tensors(node):
             if saved.data is not None:
-                saved.register_hooks(lambda _: None, _already_freed)
+                saved.register_hooks(_forget, _already_freed)
+    except RuntimeError:  # freed already, or in the hands of other hooks
+        pass
 
 
 def _copy(tensor: Tensor) -> Tensor:
@@ -231,8 +241,6 @@ def _is_plain(data: object) -> bool:
 
 def unpack_hooks(node: Node) -> list[Callable[..., Any]]:
     """Other people's hooks that hand the node its saved tensors."""
-    if not _saved_names(type(node)):
-        return []
     try:
         return [h for saved in _saved_tensors(node) if (h := saved.unpack_hook) and h is not _copy]
     except RuntimeError:  # freed already

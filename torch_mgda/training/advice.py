@@ -24,9 +24,8 @@ class Advice:
     def on_measuring(self, batch: Batch, reached_by_several: int) -> None:
         if batch.ranks.shards:  # the graph shows only FSDP2's copies of the parameters
             return
-        leaves = batch.graph.tensors(reached_by_several)
-        held = batch.params.positions
-        outside = (t for t in leaves if isinstance(t, nn.Parameter) and id(t) not in held)
+        leaves = batch.graph.tensors(reached_by_several & ~batch.held)
+        outside = (t for t in leaves if isinstance(t, nn.Parameter))
         if left_out := [t for t in outside if t.requires_grad and internals.backward_wants(t)]:
             self.say(
                 "outside",

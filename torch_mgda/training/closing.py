@@ -170,9 +170,8 @@ def booked(run: Run) -> Progress:
             ledger=ledger,
         )
     state = goals.advance(solved.state, losses, weights)
-    thawed = progress.trainable is not None and not step.trainable <= progress.trainable
     return Progress(
-        state=goals.restart(state) if thawed else state,
+        state=goals.restart(state) if progress.has_thawed(step.trainable) else state,
         steps=progress.steps + 1,
         age=1,
         tasks=tuple(dict.fromkeys(progress.tasks + solved.report.tasks)),

@@ -152,9 +152,9 @@ def _with_heads_apart(step: HeldStep, features: list[Tensor]) -> Tensor | None:
     assert sharing is not None
     # Under FSDP2 with features, no measurement has shown which parameters are heads.
     needs_features = sharing.owners.keys() == {WHOLE_TRUNK}
-    trainable = run.progress.trainable
-    thawed = trainable is not None and not trainable_positions(step.params) <= trainable
-    if thawed or (needs_features and not features):
+    if run.progress.has_thawed(trainable_positions(step.params)) or (
+        needs_features and not features
+    ):
         return None
     batch = read_batch(run, step.params, step.ranks, step.tasks, features if needs_features else [])
     alone = step.ranks.size == 1

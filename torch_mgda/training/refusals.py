@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from ..distributed import Ranks, is_joined, is_sharded
+from ..graph.masks import members
 from ..graph.trunk import Split
 from ..passes.batch import Batch
 from ..passes.jacobian import Jacobian
@@ -51,8 +52,8 @@ def _check_checkpointing(batch: Batch) -> None:
 
 def _check_losses_are_computed(batch: Batch) -> None:
     graph = batch.graph
-    for target, leaf in enumerate(graph.leaves, len(graph.feature_edges)):
-        if type(leaf) is not Tensor or leaf.numel() > 1 or batch.position(target) is not None:
+    for target in members((1 << len(graph.targets)) - 1 & ~(batch.held | graph.features)):
+        if type(leaf := graph.targets[target]) is not Tensor or leaf.numel() > 1:
             continue
         tasks = [task for task, mask in graph.reach.items() if mask >> target & 1]
         if len(tasks) == 1 and internals.has_hooks(leaf):
@@ -81,7 +82,7 @@ def _check_parallelism(batch: Batch, options: Options) -> None:
 
 def _check_optimizer_holds_the_model(batch: Batch) -> None:
     leaves = batch.graph.leaves
-    if batch.ranks.shards or any(id(leaf) in batch.params.positions for leaf in leaves):
+    if batch.ranks.shards or batch.held:
         return
     if batch.trainable() and any(isinstance(leaf, nn.Parameter) for leaf in leaves):
         raise ValueError(

@@ -48,6 +48,10 @@ class Progress:
     """The steps in a row that were skipped."""
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
 
+    def has_thawed(self, trainable: Positions) -> bool:
+        """Whether any of these parameters was frozen at the last measurement."""
+        return self.trainable is not None and not trainable <= self.trainable
+
 
 class Solved(NamedTuple):
     """What a measuring backward pass found, less its gradients."""
