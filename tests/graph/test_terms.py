@@ -132,6 +132,22 @@ def test_refusals():
             terms(loss)
 
 
+def test_around_a_model_that_is_compiled_in_part():
+    @torch.compiler.disable(recursive=False)
+    def eager(x):
+        return x + torch.arange(x.shape[0], device=x.device, dtype=x.dtype)
+
+    x, graphs = torch.rand(3, requires_grad=True), []
+    model = torch.compile(
+        lambda x: parts_of(eager(x.exp())), backend=lambda graph, _: graphs.append(graph) or graph
+    )
+    for _ in range(2):
+        with record_terms():
+            loss = sum(model(x))
+    check_terms(list(terms(loss).values()), parts_of(eager(x.exp())), x)
+    assert len(graphs) == 2  # one on either side of `eager`
+
+
 def test_the_record_keeps_no_graph_alive():
     x = torch.rand(3, requires_grad=True)
     with record_terms():

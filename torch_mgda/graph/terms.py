@@ -16,11 +16,12 @@ from torch.overrides import TorchFunctionMode
 from ..support import internals
 
 OPERANDS, HOOKED = "torch_mgda.operands", "torch_mgda.hooked"
-ADDING = frozenset({"add", "add_", "sub", "sub_", "subtract", "subtract_", "stack"})
+WATCHED = {"add", "add_", "sub", "sub_", "subtract", "subtract_", "stack", "register_hook"}
 
 
 def record_terms() -> contextlib.AbstractContextManager[Any]:
     """Compute a loss inside this context, and `terms` can take it apart. No result changes."""
+    internals.compile_only_inline(_Recorder.__torch_function__)
     return _Recorder()
 
 
@@ -66,23 +67,28 @@ class _Recorder(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
-        name = "" if torch.compiler.is_compiling() else getattr(func, "__name__", "")
-        if name == "register_hook" and args[0].grad_fn is not None:
+        if torch.compiler.is_compiling() or getattr(func, "__name__", "") not in WATCHED:
+            return func(*args, **kwargs or {})
+        return _recorded(func, args, kwargs or {})
+
+
+@internals.outside_compilation
+def _recorded(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    if func.__name__ == "register_hook":
+        if args[0].grad_fn is not None:
             args[0].grad_fn.metadata[HOOKED] = True
-        if name not in ADDING or not torch.is_grad_enabled():
-            return func(*args, **kwargs)
-        operands = args[0] if name == "stack" and args else args
-        operands = [x for x in operands if isinstance(x, Tensor) and x.requires_grad]
-        if any(operand.numel() != 1 for operand in operands):
-            return func(*args, **kwargs)
-        copies = [operand.clone() for operand in operands]  # `loss += ...` overwrites one
-        result = func(*args, **kwargs)
-        node = getattr(result, "grad_fn", None)
-        # Not so for a view that was changed in place, or an operand that was given by keyword.
-        if node and internals.kind(node) in internals.SUMS and len(_inputs(node)) == len(copies):
-            node.metadata[OPERANDS] = copies
-        return result
+        return func(*args, **kwargs)
+    operands = args[0] if func.__name__ == "stack" and args else args
+    operands = [x for x in operands if isinstance(x, Tensor) and x.requires_grad]
+    if not torch.is_grad_enabled() or any(operand.numel() != 1 for operand in operands):
+        return func(*args, **kwargs)
+    copies = [operand.clone() for operand in operands]  # `loss += ...` overwrites one
+    result = func(*args, **kwargs)
+    node = getattr(result, "grad_fn", None)
+    # Not so for a view that was changed in place, or an operand that was given by keyword.
+    if node and internals.kind(node) in internals.SUMS and len(_inputs(node)) == len(copies):
+        node.metadata[OPERANDS] = copies
+    return result
 
 
 class _Link(NamedTuple):

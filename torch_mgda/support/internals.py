@@ -133,6 +133,13 @@ def outside_compilation(function: Function) -> Function:
     return cast(Function, torch._disable_dynamo(function))
 
 
+def compile_only_inline(function: Callable[..., Any]) -> None:
+    """Compiled by itself, a `__torch_function__` takes one of a tensor's properties for another."""
+    from torch._dynamo.eval_frame import skip_code  # slow to import
+
+    skip_code(function.__code__)
+
+
 # The backward pass that is running.
 
 
