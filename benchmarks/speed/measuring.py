@@ -5,11 +5,14 @@ import resource
 import statistics
 import time
 import warnings
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from .contenders import Contender, ours
 from .workloads import Workload, lenet
@@ -27,12 +30,23 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def peak_tensor_bytes(step: Callable[[], object]) -> int:
-    """Of those that two steps allocate. Unlike the resident memory, it has no noise."""
-    with torch.profiler.profile(profile_memory=True) as profile:
+    """Of the tensors that two steps use. Unlike resident memory, it does not depend on the heap."""
+    alive: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+    totals = []
+
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(
+            self, operator: Any, _: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            result = operator(*args, **kwargs or {})
+            tensors = [x for x in tree_leaves((args, result)) if isinstance(x, torch.Tensor)]
+            alive.update(getattr(x, "_local_tensor", x).untyped_storage() for x in tensors)
+            totals.append(sum(storage.nbytes() for storage in alive))
+            return result
+
+    with Watching():
         step(), step()
-    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
-    return int(torch.tensor(changes).cumsum(0).max())
+    return max(totals)
 
 
 def seconds(function: Callable[[], object], budget: float, warm_up: int = 2) -> float:

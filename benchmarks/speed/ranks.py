@@ -70,7 +70,8 @@ def _round(stack: str) -> list[float]:
         store = os.path.join(exits.enter_context(tempfile.TemporaryDirectory()), "store")
         pools = [exits.enter_context(process()) for _ in range(2)]
         futures = [pool.submit(_work, rank, store, stack) for rank, pool in enumerate(pools)]
-        return next(iter([future.result() for future in futures]))
+        first, _ = (future.result() for future in futures)
+    return first
 
 
 def two_ranks(rounds: int) -> None:
@@ -80,7 +81,7 @@ def two_ranks(rounds: int) -> None:
         mean = [(m + (gap - 1) * h) / gap for m, h in zip(measure, held)]
         times = (f"{statistics.median(side):.0f}" for side in (plain, alone))
         rows.append(
-            [stack, *times, spread(held), statistics.median(measure), spread(mean), max(memory)]
+            [stack, *times, spread(held), statistics.median(measure), spread(mean), spread(memory)]
         )
     header = [
         "",
