@@ -51,6 +51,7 @@ nav:
       - everyday-tables.md
       - quality-tables.md
       - goals.md
+      - trainers.md
       - performance.md
       - explanation/pareto-benchmark.md
       - explanation/papers.md
