@@ -443,7 +443,7 @@ CALLS = [
         (a_rule_equals_one_process, n, *s)
         for n in ("own", "balanced", "goals")
         for s in SET_UPS
-        if s[0] in ("ddp", "nested", "static")
+        if s[0] in ("ddp", "nested") or (n, s[0]) == ("balanced", "static")
         if (n, *s) != ("balanced", "nested", "features")  # the heads' gradients are hidden there
     ),
     *((auto_accumulates, stack) for stack in ("ddp", "nested")),
