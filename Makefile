@@ -35,7 +35,7 @@ benchmarks: .venv/extra-benchmarks .venv/built
 oldest: .venv/built
 	$(PYTHON) -m venv .venv/oldest
 	.venv/oldest/bin/python -m pip install --quiet "torch==2.10.0" "lightning==2.4.0" \
-		"pytorch-lightning==2.4.0" hypothesis matplotlib pytest scipy tensorboard
+		"pytorch-lightning==2.4.0" accelerate hypothesis matplotlib pytest scipy tensorboard
 	.venv/oldest/bin/python -m pytest $(addprefix tests/,graph passes distributed training support) \
 		tests/rules/test_auto.py tests/test_measure.py tests/test_optimizer.py \
 		tests/lightning/test_callbacks.py tests/lightning/test_stages.py

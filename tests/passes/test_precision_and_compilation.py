@@ -220,6 +220,7 @@ def test_a_backward_pass_that_reuses_the_memory_of_its_results(mode, compiler):
     check_gradients(expected)
 
 
+@pytest.mark.skipif(torch.__version__ < (2, 11), reason="it cannot compile a second version")
 def test_saved_activations_are_not_copied_after_an_ordinary_backward(compiler, monkeypatch):
     model, (x,) = Net(), batches(1)
     expected = reference(model, x, "exact")
