@@ -2,7 +2,6 @@
 
 import importlib
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -33,14 +32,11 @@ class LibMTL:
             device="cpu",
             rep_grad=False,
             train_loss_buffer=np.zeros((tasks, problem.steps // EPOCH + 1)),
-            get_share_params=self._shared,
+            get_share_params=problem.trunk.parameters,
             zero_grad_share_params=lambda: problem.trunk.zero_grad(set_to_none=False),
         )
         self.weighting.init_param()
         optimizer.param_groups[0]["params"].extend(self.weighting.parameters())
-
-    def _shared(self) -> Iterator[nn.Parameter]:
-        return self.problem.trunk.parameters()
 
     def __call__(self, batch: Any) -> bool:
         losses = torch.stack(list(self.problem.losses(batch)[0].values()))
@@ -49,4 +45,4 @@ class LibMTL:
         self.weighting.train_loss_buffer[:, epoch] += losses.detach().numpy() / EPOCH
         self.optimizer.step()
         self.steps += 1
-        return "alpha" in self.options and epoch > 0
+        return type(self.weighting).__name__ == "GradNorm" and epoch > 0

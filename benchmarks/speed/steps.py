@@ -1,7 +1,7 @@
 """Whole steps: the four workloads, and growth with parameters and tasks."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -14,6 +14,7 @@ from .workloads import WORKLOADS, Workload, mlp
 GROWING = {name: contender for name, contender in OURS.items() if name != "batched"}
 
 
+@cache  # two tables need them, and on ResNet-18 they take minutes
 def torchjd_times(workload: Workload) -> dict[str, float]:
     times = {}
     for name, contender in TORCHJD.items():

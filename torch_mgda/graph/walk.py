@@ -69,6 +69,11 @@ class Graph:
     def leaves(self) -> list[Tensor]:
         return self.targets[len(self.feature_edges) :]
 
+    @property
+    def static_outputs(self) -> list[Node]:
+        """Those of `ddp_outputs` that are there for the first step of `static_graph=True`."""
+        return list(filter(internals.has_static_graph, self.ddp_outputs))
+
     def tensors(self, mask: Mask) -> list[Tensor]:
         return [self.targets[number] for number in members(mask)]
 

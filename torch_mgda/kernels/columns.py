@@ -1,7 +1,6 @@
 """A Jacobian as the kernels take it, and the reduction of special tensors to plain ones."""
 
 import functools
-import operator
 from collections.abc import Callable, Iterable
 
 import torch
@@ -35,19 +34,12 @@ def as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-_layout, _STRIDED = operator.attrgetter("layout"), {torch.strided}
-
-
-def _unchanged(combined: Tensor) -> Tensor:
-    return combined
-
-
 def make_plain(column: Column) -> tuple[Column, Callable[[Tensor], Tensor]]:
     """Dense real tensors with the same inner products, and the way back for their combination."""
-    if {*map(_layout, column.values())} == _STRIDED:
+    if {tensor.layout for tensor in column.values()} == {torch.strided}:
         if first(column).is_complex():
             return {task: as_real(g) for task, g in column.items()}, torch.view_as_complex
-        return column, _unchanged
+        return column, lambda combined: combined
     if all(tensor.is_sparse and not tensor.is_complex() for tensor in column.values()):
         return _compact(column)
     return make_plain({task: tensor.to_dense() for task, tensor in column.items()})

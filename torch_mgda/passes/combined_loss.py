@@ -52,9 +52,8 @@ def combined_loss(step: Step, in_order: bool = False) -> Tensor:
         for key in sorted(inputs.keys() & uses.keys(), key=uses.__getitem__):
             inputs[key] = inputs[key][...]  # the nodes that are made last are run first
     # Without an input, the result would have no backward pass.
-    return _CombinedLoss.apply(
-        step, list(inputs), *inputs.values() or [torch.zeros((), requires_grad=True)]
-    )
+    inputs = inputs or {0: torch.zeros((), requires_grad=True)}
+    return _CombinedLoss.apply(step, list(inputs), *inputs.values())
 
 
 @contextlib.contextmanager
@@ -96,7 +95,7 @@ def _lined_up(backward: Backward) -> Backward:
 class _CombinedLoss(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, step: Step, ids: list[int], *inputs: Tensor) -> Tensor:
-        ctx.step, ctx.input_ids = step, ids or [0]
+        ctx.step, ctx.input_ids = step, ids
         _alive.add(ctx)
         return step.passes.batch.tasks.vector.sum()
 
@@ -121,7 +120,7 @@ class _CombinedLoss(torch.autograd.Function):
         needed = set(filter(internals.backward_will_run, passes.nodes()))
 
         gradients = ctx.step.backward(scale, keep_all or bool(needed))
-        for sink in graph.ddp_outputs:  # the user's pass goes around these nodes
+        for sink in graph.static_outputs:  # the user's pass goes around these nodes
             internals.queue_all_reduce(sink)
 
         if not keep_all:  # the last pass has freed only what it went through

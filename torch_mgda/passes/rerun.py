@@ -28,7 +28,7 @@ def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
             if not isinstance(region.recompute_fn, _Recomputation):
                 # A hook on modules would make the compiler trace them anew, and differently.
                 region.recompute_fn = _Recomputation(region.recompute_fn, not hazards.compiled)
-        for sink in filter(internals.has_static_graph, batch.graph.ddp_outputs):
+        for sink in batch.graph.static_outputs:
             stack.enter_context(internals.all_reduce_postponed(sink))
         if batch.ranks.shards:
             stack.enter_context(with_gradient_sync())

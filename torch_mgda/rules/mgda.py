@@ -158,16 +158,11 @@ class MGDA(Rule):
             scales = normalizer.scales(measurement.tasks, norms, losses, losses.new_tensor(before))
         # Tasks with a zero gradient are left out of the solve: the minimum-norm point would
         # otherwise be zero, and stop all training.
-        if norms.all():
-            geometry = Geometry.from_gram(measurement.gram, measurement.noise)
-            weights, fallback = self._direction(geometry, scales, priority, steepness)
-        else:
-            weights, fallback, on = torch.zeros_like(losses), False, norms.nonzero()[:, 0]
-            if len(on):
-                geometry = Geometry.from_gram(measurement.gram[on[:, None], on], measurement.noise)
-                weights[on], fallback = self._direction(
-                    geometry, scales[on], priority[on], steepness
-                )
+        weights, fallback = torch.zeros_like(losses), False
+        if norms.any():
+            on = slice(None) if norms.all() else norms.nonzero()[:, 0]  # a slice copies nothing
+            geometry = Geometry.from_gram(measurement.gram[on][:, on], measurement.noise)
+            weights[on], fallback = self._direction(geometry, scales[on], priority[on], steepness)
         return Weights(named(weights), named(heads), _scales=named(scales), _fallback=fallback)
 
     def _direction(
