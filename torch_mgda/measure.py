@@ -13,20 +13,22 @@ import torch
 from torch import Tensor, nn
 
 from .descent.measurement import Measurement
-from .distributed import Group, Ranks, without_gradient_sync
-from .graph.parameters import Parameters
+from .distributed import Group, without_gradient_sync
 from .graph.tasks import Losses, Tasks, read_losses
 from .graph.walk import Graph
-from .passes.batch import Layout
 from .reporting.report import Report
-from .rules.goals import Goals
-from .rules.mgda import MGDA
+from .rules.base import Setting
+from .rules.older.mgda import MGDA
+from .rules.with_goals import Goals
 from .support import internals
-from .training.measuring import MeasuringStep, measure_stored, read_batch, weigh
+from .training.arguments import Arguments
+from .training.measuring import MeasuringStep
 from .training.options import Options, Tensors, read_tensors
 from .training.run import Run
+from .training.stored import layout_of, measure_stored
+from .training.weighing import weigh
 
-# In float16, each loss is scaled to give a gradient of about this length.
+# In float16, each loss is scaled to give a gradient of about this norm.
 TARGET_NORM = 2.0**6
 SCALE_JUMP = 2.0**10
 SCALE_TRIALS = 8
@@ -63,12 +65,12 @@ def measure_stationarity(
     """
     params: list[Tensor] = list(model.parameters())
     shared = read_tensors("shared_params", shared_params)
-    run = Run(Options(shared, process_group=process_group), Goals(MGDA()))
-    ranks = Ranks(process_group, params)
-    layout = Layout(Parameters(params, shared), ranks, frozenset())
+    run = Run(Options(shared, process_group=process_group), Goals(MGDA(), Setting()))
+    layout = layout_of(run, params)
 
     def store(tasks: Tasks) -> None:
-        step = MeasuringStep(run, read_batch(run, params, ranks, tasks, []), accumulate=True)
+        call = Arguments(run, params, layout.ranks, tasks, run.options.mode).call
+        step = MeasuringStep(run, call, accumulate=True)
         with torch.no_grad():
             step.backward(tasks.vector.new_ones(()), keep_graph=False)
 

@@ -1,4 +1,4 @@
-"""`MGDAHook`: for MMEngine's `Runner`, and so for MMDetection and its kin."""
+"""`MGDAHook`: for MMEngine's `Runner`, and so for MMDetection and the other OpenMMLab libraries."""
 
 import functools
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from .graph.parts import split_sum
 from .optimizer import MGDAOptimizer
 from .reporting.logged import metrics_of
 from .rules.base import Rule
-from .rules.keywords import preset
+from .rules.keywords import check_rule
 from .storage.checkpoints import KEY
 from .support.extras import needs_extra
 
@@ -35,7 +35,7 @@ class MGDAHook(Hook):
     losses is one task. The wrapper is `runner.optim_wrapper.optimizer`.
 
     Args:
-        rule: "balanced" or "auto" for that class method of `MGDAOptimizer`, or a `Rule`.
+        rule: as in `MGDAOptimizer`: a name such as "balanced", or a `Rule`.
         mgda: further options for it.
         interval: the visualizer gets the `mgda/...` keys once in this many iterations; 0 for never.
     """
@@ -46,7 +46,8 @@ class MGDAHook(Hook):
         mgda: Mapping[str, Any] | None = None,
         interval: int = 50,
     ) -> None:
-        self._options, self._interval = preset(rule, mgda or {}), interval
+        self._options, self._interval = {"rule": rule, **(mgda or {})}, interval
+        check_rule(self._options["rule"])
 
     def before_run(self, runner: Any) -> None:
         """Now the optimizer has been built, and its checkpoint is still to be loaded."""
@@ -58,9 +59,10 @@ class MGDAHook(Hook):
             )
         if not isinstance(wrapper, OptimWrapper) or isinstance(wrapper.optimizer, MGDAOptimizer):
             return  # a run that only evaluates, or a second one
-        state = wrapper.optimizer.state_dict()
+        resumed = KEY in wrapper.optimizer.param_groups[0]  # `runner.resume` was called by hand
+        state = wrapper.optimizer.state_dict() if resumed else {}
         wrapper.optimizer = MGDAOptimizer(wrapper.optimizer, **self._options)
-        if KEY in state["param_groups"][0]:  # `runner.resume` was called by hand
+        if resumed:
             wrapper.optimizer.load_state_dict(state)
 
     def before_train(self, runner: Any) -> None:

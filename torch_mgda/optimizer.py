@@ -1,32 +1,36 @@
 """`MGDAOptimizer`: the `torch.optim` protocol, and `combine`."""
 
 import copy
+import inspect
 import types
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .descent.methods import DEFAULT_TOL, Method
-from .descent.normalize import DEFAULT_DELTA, Normalize
+from .descent.methods import Method
+from .descent.normalize import Normalize
 from .distributed import Group
 from .graph.parameters import Parameters
 from .graph.tasks import Losses
 from .reporting.report import Report
-from .reporting.summary import Summary, summarise
+from .reporting.summary import Summary
 from .rules.base import Rule
-from .rules.goals import Goals
-from .rules.keywords import preset, read_rule
-from .rules.limits import Limits
-from .rules.priority import Priority
+from .rules.budget import Every
+from .rules.keywords import DEFAULT, read_rule
+from .rules.with_goals import Goals
 from .storage import checkpoints, old_pickles, pickles
 from .support import internals
-from .training.closing import Closing, Closure, booked
+from .training.closing import Closing, Closure
 from .training.combining import change_goals, combine
-from .training.options import Options, Tensors, mode_of, read_tensors
-from .training.run import OpenStep, Run
-from .training.wrapped import OptimizerList, as_one, sets_own_length
+from .training.committing import summary_of
+from .training.options import Options, Tensors, read_mode, read_tensors
+from .training.run import Run
+from .training.wrapped import OptimizerList, as_one, setting_of, takes_set_to_none
+
+ByName = Mapping[Any, float]
 
 # GradScaler sets these on the optimizer that it is given, for a fused `step` to read.
 SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
@@ -42,59 +46,62 @@ def _forwarded(name: str) -> Any:
 class MGDAOptimizer(Optimizer):
     """Wraps an optimizer, and chooses the weights of several losses for it.
 
-    Start with `MGDAOptimizer.balanced`, which picks the options for you. Call `combine` where you
-    summed the losses. The rest is the usual `torch.optim` interface.
+    Start with `MGDAOptimizer.balanced(optimizer)`, which is the same as `rule="balanced"`. It
+    trains on your own sum, and repairs only a loss that is far out of scale. Call `combine` where
+    you summed the losses. The rest is the usual `torch.optim` interface.
+
+    Without `rule`, this is the algorithm of Désidéri's papers: it measures every step, and cancels
+    your coefficients. The last six arguments, from `method` on, describe that older rule.
 
     Args:
         optimizer: any `torch.optim` optimizer but LBFGS, or a list of them that hold different
             parameters. It stays available as the attribute `optimizer`.
-        method: how the direction is found: "min_norm" (the shortest weighted average of the
-            gradients), "mgda2", "mgda3", "sum" (the plain sum, with the report), or a callable
-            from the matrix of the gradients' inner products to weights.
-        normalize: what divides each gradient first: "l2" (its length), "none", "loss", "loss+",
-            "newton", "tempered", "decrease", "relative" (which favours the losses that can still
-            fall by a large factor), or a positive number for each task, as a sequence or a dict.
-        rescale: how long the update is: "median", "geometric", "relative", "sum" or "none".
-        shared_params: the parameters that take the weighted sum; the rest take the plain sum. By
-            default, they are those that several tasks reach.
+        rule: what chooses the weights: "balanced", "physics_informed" or "auto" for the class
+            method of that name, an object from `torch_mgda.rules`, or a `Rule` of your own.
+        limits: a dict from a loss's name to a value, at or under which its mean is kept. That is
+            the mean of the loss as you pass it, over the micro-batches and ranks that have it.
+        fixed: the names of terms that keep the coefficient that you gave them, such as
+            regularisers. They take the other tasks' typical weight.
+        primary: the name of the one task that matters. The others count as far as they help it.
+        priority: a dict from a task's name to a factor on its weight; a task left out has 1, and 0
+            switches a task off. Under the older rules, it is how steeply that loss is to fall.
+        within: as in `balanced`.
+        every: measure the tasks' gradients once in this many steps, and reuse the weights in
+            between, for the price of one backward pass. "auto" leaves the schedule to the rule.
+        mode: how a step is measured: "exact", "batched", "sketch", "features" (which finds the
+            trunk's output by itself), or "auto" to choose among them by size. That is the default,
+            but for the older rules' "exact". `sketch`, `batched` and `features` override it.
         sketch: to save memory, compare random summaries of this many numbers in place of the
             gradients. It costs one more backward pass.
         batched: vectorise the per-task passes, 16 tasks at a time, which suits GPUs. A number sets
             how many, and so how much memory the activations' gradients take.
+        shared_params: the parameters on which the tasks are compared. By default, they are those
+            that several tasks reach. Under the older rules, only these take the weighted sum.
+        micro_batches: under gradient accumulation, they are "joint" and give the update of the
+            large batch, or each gets "separate" weights. The latter is the default without `rule`.
         process_group: the ranks that train together; "default" for the default group, if there is
             one, or None to stay local.
+        method: how the direction is found: "min_norm" (the default: the smallest weighted average
+            of the gradients), "mgda2", "mgda3", "sum" (the plain sum, with the report), or a
+            callable from the matrix of the gradients' inner products to weights.
+        normalize: what divides each gradient first: "l2" (the default: its norm), "none", "loss",
+            "loss+", "newton", "tempered", "decrease", "relative" (which favours the losses that can
+            still fall by a large factor), or a positive number for each task, in a list or a dict.
+        rescale: how large the update is: "median" (the default), "geometric", "relative", "sum" or
+            "none".
+        heads: what divides the gradient of a parameter that is not shared: nothing ("plain", the
+            default), the recent "peak" of its task's average loss, or the loss's "curvature" in
+            those parameters. Only the last gives a step that suits SGD.
         tol: how early "mgda3" may stop: a loss may fall more slowly by this fraction.
         delta: the least decrease of a loss that `normalize="decrease"` assumes.
-        heads: what divides the gradient of a parameter that is not shared: nothing ("plain"), the
-            recent "peak" of its task's average loss, or the loss's "curvature" in those parameters.
-            Both of the latter take the loss's scale out of it; only the last sets a length that
-            suits SGD.
-        every: measure the tasks' gradients once in this many steps, and reuse the weights in
-            between, for the price of one backward pass. "auto" lengthens the interval while the
-            reused weights keep proving good.
-        micro_batches: under gradient accumulation, each one gets "separate" weights, or they are
-            "joint" and give the update of the large batch. By default they are separate, unless
-            `rule` is given.
-        priority: a dict from a task's name to a number; a task left out has 1. A task of
-            priority 3 is asked to fall three times as steeply, and 0 switches a task off.
-        limits: a dict from a loss's name to the value at or under which to keep it, in the units in
-            which it is passed. Such a loss is driven no lower than it need be.
-        fixed: the names of terms that keep the coefficient that you gave them, such as
-            regularisers. They take the other tasks' typical weight, and may rise.
-        primary: the name of the one task that matters. The others count as far as they help it.
-        rule: what chooses the weights: one of `torch_mgda.rules`, or your own. It takes the place
-            of `method`, `normalize`, `rescale`, `heads`, `every`, `tol` and `delta`.
-        mode: how a step is measured: "exact", "batched", "sketch", "features" (which finds the
-            trunk's output by itself), or "auto" to choose among them by size. By default it is
-            "exact", or "auto" if `rule` is given. `sketch`, `batched` and `features` override that.
 
     Examples:
         >>> import torch
         >>> x = torch.nn.Parameter(torch.zeros(2))
-        >>> optimizer = MGDAOptimizer(torch.optim.SGD([x], lr=0.1))
-        >>> optimizer.combine({"small": x[0], "large": 100 * x[1]}).backward()
-        >>> x.grad
-        tensor([10., 10.])
+        >>> optimizer = MGDAOptimizer.balanced(torch.optim.SGD([x], lr=0.1))
+        >>> optimizer.combine({"a": (x[0] - 1) ** 2, "b": (x.sum() - 2) ** 2}).backward()
+        >>> x.grad  # these losses are in scale, so this is the gradient of their sum
+        tensor([-6., -4.])
         >>> optimizer.step()
     """
 
@@ -108,35 +115,37 @@ class MGDAOptimizer(Optimizer):
         self,
         optimizer: Optimizer | Sequence[Optimizer],
         *,
-        method: Method = "min_norm",
-        normalize: Normalize = "l2",
-        rescale: str = "median",
-        shared_params: Tensors | None = None,
-        sketch: int | None = None,
-        batched: bool | int = False,
-        process_group: Group = "default",
-        tol: float = DEFAULT_TOL,
-        delta: float = DEFAULT_DELTA,
-        heads: str | None = "plain",
-        every: int | Literal["auto"] = 1,
-        micro_batches: str | None = None,
-        priority: Priority | None = None,
-        limits: Limits | None = None,
+        rule: Rule | str | None = None,
+        limits: ByName | None = None,
         fixed: Iterable[Any] | None = None,
         primary: Any = None,
-        rule: Rule | None = None,
+        priority: ByName | None = None,
+        within: float | Literal["auto"] = DEFAULT,
+        every: Every = DEFAULT,
         mode: str | None = None,
+        sketch: int | None = None,
+        batched: bool | int = False,
+        shared_params: Tensors | None = None,
+        micro_batches: str | None = None,
+        process_group: Group = "default",
+        method: Method = DEFAULT,
+        normalize: Normalize = DEFAULT,
+        rescale: str = DEFAULT,
+        heads: str | None = DEFAULT,
+        tol: float = DEFAULT,
+        delta: float = DEFAULT,
     ) -> None:
-        optimizer = as_one(optimizer)
+        optimizer, shared = as_one(optimizer), read_tensors("shared_params", shared_params)
         if micro_batches is None:
             micro_batches = "separate" if rule is None else "joint"
-        shared = read_tensors("shared_params", shared_params)
-        mode = mode or mode_of(sketch, batched, "exact" if rule is None else "auto")
-        options = Options(shared, sketch, batched, process_group, micro_batches, mode)
+        how = read_mode(mode, sketch, batched, "exact" if rule in (None, "auto") else "auto")
+        options = Options(shared, how, process_group, micro_batches)
         keywords: dict[str, Any] = {"method": method, "normalize": normalize, "rescale": rescale}
-        keywords |= {"every": every, "heads": heads, "tol": tol, "delta": delta}
-        rule = read_rule(rule, keywords, sets_own_length(optimizer))
-        self._set_up(optimizer, Run(options, Goals(rule, priority, limits, fixed, primary)))
+        keywords |= {"within": within, "every": every, "heads": heads, "tol": tol, "delta": delta}
+        setting = setting_of(optimizer)
+        configured = read_rule(rule, keywords).configure(setting)
+        goals = {"limits": limits, "fixed": fixed, "primary": primary, "priority": priority}
+        self._set_up(optimizer, Run(options, Goals(configured, setting, **goals)))
         Parameters(self._params(), shared)  # raises now, not at the first step
 
     def _set_up(self, optimizer: Optimizer, run: Run) -> None:
@@ -155,44 +164,64 @@ class MGDAOptimizer(Optimizer):
         cls,
         optimizer: Optimizer | Sequence[Optimizer],
         within: float | Literal["auto"] = "auto",
+        *,
+        limits: ByName | None = None,
+        fixed: Iterable[Any] | None = None,
+        primary: Any = None,
+        priority: ByName | None = None,
+        every: Every = "auto",
         **options: Any,
     ) -> "MGDAOptimizer":
-        """The recommended setting: it stays near your own sum, and repairs what is out of scale.
+        """The recommended rule: your own sum, unless a loss is far out of scale.
 
-        Every step is an ordinary weighted sum, and few of them measure the tasks' gradients.
+        Such a loss is repaired, with a warning. Every step is an ordinary weighted sum, and few of
+        them measure the tasks' gradients.
 
         Args:
             optimizer: the one to wrap.
-            within: no two weights differ by more than this factor. With 1, it trains on your
-                plain sum, and only reports. "auto" is 1.5 for losses that are in scale, and repairs
-                those that are far out of it.
-            **options: the class's arguments, but for `method`, `normalize`, `rescale`, `heads`,
-                `tol` and `delta`.
+            within: with 1, it trains on your plain sum, and only reports. With another number, it
+                follows MGDA as far as it can while no two weights differ by more than that factor.
+            limits: as in the class.
+            fixed: as in the class.
+            primary: as in the class.
+            priority: as in the class.
+            every: as in the class.
+            **options: the class's arguments from `mode` to `process_group`.
         """
-        return cls(optimizer, **preset("balanced", options | {"within": within}))
+        options |= {"limits": limits, "fixed": fixed, "primary": primary, "priority": priority}
+        return cls._named("balanced", optimizer, options | {"within": within, "every": every})
 
     @classmethod
     def auto(cls, optimizer: Optimizer | Sequence[Optimizer], **options: Any) -> "MGDAOptimizer":
         """For losses whose units mean nothing: it ignores their scales and coefficients.
 
         It is short for `normalize="relative", rescale="relative", every="auto",
-        micro_batches="joint"`, with `heads="peak"` for Adam and its kin (an optimizer that has an
-        `eps` or `betas`, unless it is a kind of SGD), and `heads="curvature"` for all others.
+        micro_batches="joint"`, with `heads="peak"` for adaptive optimizers such as Adam (those
+        with an `eps` or `betas`, but no kind of SGD), and `heads="curvature"` for all others.
 
         Args:
             optimizer: the one to wrap.
             **options: any of the class's arguments. They override those above.
         """
-        return cls(optimizer, **preset("auto", options))
+        return cls._named("auto", optimizer, options)
+
+    @classmethod
+    def _named(cls, rule: str, optimizer: Any, options: dict[str, Any]) -> "MGDAOptimizer":
+        if (other := options.pop("rule", None)) not in (None, rule):
+            raise ValueError(
+                f"{rule}() is a rule already, and has no use for rule={other!r}. Write "
+                "MGDAOptimizer(optimizer, rule=...) instead."
+            )
+        return cls(optimizer, rule=rule, **options)
 
     @internals.outside_compilation
     def combine(
         self, losses: Losses, *, features: Tensors | None = None, accumulate: bool = False
     ) -> Tensor:
-        """The sum of the losses, as a scalar whose backward pass leaves MGDA's update in `.grad`.
+        """The sum of the losses, as a scalar whose backward pass gives the weighted gradient.
 
-        Except under `balanced`, a coefficient on a task's loss is cancelled in the shared
-        parameters. So name a regulariser in `fixed`, or it will count as much as any task.
+        Keep your coefficients on the losses. Rules other than `balanced` cancel them, so under
+        those, name a regulariser in `fixed`, or it will count as much as any task.
 
         Args:
             losses: a dict, whose keys name the tasks, a sequence of scalars, or a 1-D tensor.
@@ -211,37 +240,35 @@ class MGDAOptimizer(Optimizer):
 
     def summary(self) -> Summary:
         """What has happened over the run, and one line of advice. Print it, or read its fields."""
-        progress, goals = booked(self._run), self._run.goals
-        mode = progress.measured.mode if progress.measured else None
-        return summarise(progress.ledger, mode, goals.apart, *goals.at_limits(progress.state))
+        return summary_of(self._run)
 
     @property
     def priority(self) -> Mapping[str, float]:
         """The argument of that name. To change it during training, assign a new dict."""
-        return types.MappingProxyType(self._run.goals.priority)
+        return types.MappingProxyType(self._run.goals.values["priority"])
 
     @priority.setter
-    def priority(self, priority: Priority | None) -> None:
+    def priority(self, priority: ByName | None) -> None:
         change_goals(self._run, priority=priority)
 
     @property
     def limits(self) -> Mapping[str, float]:
         """The argument of that name. To change it during training, assign a new dict."""
-        return types.MappingProxyType(self._run.goals.limits)
+        return types.MappingProxyType(self._run.goals.values["limits"])
 
     @limits.setter
-    def limits(self, limits: Limits | None) -> None:
+    def limits(self, limits: ByName | None) -> None:
         change_goals(self._run, limits=limits)
 
     @property
     def fixed(self) -> tuple[str, ...]:
         """The argument of that name."""
-        return self._run.goals.fixed
+        return self._run.goals.values["fixed"]
 
     @property
     def primary(self) -> str | None:
         """The argument of that name."""
-        return self._run.goals.primary
+        return self._run.goals.values["primary"]
 
     @property
     def rule(self) -> Rule:
@@ -281,8 +308,10 @@ class MGDAOptimizer(Optimizer):
         Args:
             set_to_none: as in `torch.optim`.
         """
-        self._run.open = OpenStep()
-        self.optimizer.zero_grad(set_to_none)
+        self._run.discard_open_step()
+        if set_to_none is True and not takes_set_to_none(self.optimizer):
+            return self.optimizer.zero_grad()
+        return self.optimizer.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Adds parameters to the wrapped optimizer.
@@ -328,6 +357,19 @@ class MGDAOptimizer(Optimizer):
             raise AttributeError(name)
         return getattr(self.optimizer, name)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Of the arguments, only `priority` and `limits` can be changed during training."""
+        if name in CONSTRUCTOR_ONLY:
+            message = (
+                f"Assigning {name} has no effect. Build a new MGDAOptimizer with {name}={value!r}, "
+                "and load this one's state_dict into it."
+            )
+            if name == "within":
+                raise AttributeError(message)
+            if type(self) is MGDAOptimizer:  # a subclass may have a use of its own for the name
+                warnings.warn(message, stacklevel=2)
+        super().__setattr__(name, value)
+
     def __getstate__(self) -> dict[str, Any]:
         listed = isinstance(self.optimizer, OptimizerList)  # a class that pickles must not name
         wrapped = self.optimizer.optimizers if listed else self.optimizer
@@ -335,7 +377,8 @@ class MGDAOptimizer(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         ours = state.get(checkpoints.KEY) or old_pickles.upgrade_pickle(state["_combiner"])
-        self._set_up(as_one(state["optimizer"]), pickles.load(ours))
+        optimizer = as_one(state["optimizer"])
+        self._set_up(optimizer, pickles.load(ours, setting_of(optimizer)))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "MGDAOptimizer":
         memo[id(self.process_group)] = self.process_group  # it cannot be copied, but can be shared
@@ -357,3 +400,9 @@ class MGDAOptimizer(Optimizer):
 
     def __repr__(self) -> str:
         return f"MGDAOptimizer({self.optimizer!r})"
+
+
+CONSTRUCTOR_ONLY = inspect.signature(MGDAOptimizer).parameters.keys() - {
+    *vars(MGDAOptimizer),
+    "optimizer",
+}

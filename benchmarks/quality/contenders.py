@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torchjd import aggregation, autojac, scalarization
 
-from torch_mgda import MGDAOptimizer, rules
+from torch_mgda import MGDAOptimizer
 
 from .libmtl import LibMTL
 from .problems import Problem
@@ -99,26 +99,6 @@ class Ours:
         return self.optimizer.report.age == 0
 
 
-class LengthAlone(rules.Balanced):
-    """The plain sum, times the typical weight that `balanced` would give."""
-
-    def _weights(self, state: Any, ceilings: Any) -> rules.Weights:
-        found = super()._weights(state, ceilings)
-        return rules.Weights(dict.fromkeys(found.shared, found._others))
-
-
-class Unsolved(rules.Balanced):
-    """`balanced` without the minimum-norm solve."""
-
-    def _turns(self, state: Any, tasks: list[str]) -> list[float]:
-        return [0.0] * len(tasks)
-
-
-class Unlengthened(rules.Balanced):
-    def _for_optimizer(self, sets_own_length: bool | None) -> rules.Balanced:
-        return self
-
-
 CONTENDERS: dict[str, Contender] = {
     "plain sum": partial(scalarized, torch.sum),
     "sum of log-losses": partial(scalarized, lambda losses: losses.log().sum()),
@@ -138,9 +118,6 @@ CONTENDERS: dict[str, Contender] = {
     "LibMTL DWA": partial(LibMTL, "DWA", T=2.0),
 }
 VARIANTS: dict[str, Contender] = {
-    "length alone": partial(Ours, partial(MGDAOptimizer, rule=LengthAlone())),
-    "no solve": partial(Ours, partial(MGDAOptimizer, rule=Unsolved())),
-    "no length": partial(Ours, partial(MGDAOptimizer, rule=Unlengthened())),
     "within=1": partial(Ours, partial(MGDAOptimizer.balanced, within=1)),
     "auto, for its warnings": partial(Ours, MGDAOptimizer.auto),
     "balanced, fixed": partial(Ours, MGDAOptimizer.balanced, fixes=True),

@@ -13,7 +13,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_mgda import MGDAOptimizer
-from torch_mgda.rules.balanced import LONGEST_GAP_PER_TASK
+from torch_mgda.rules.budget import LONGEST_GAP_PER_TASK
 
 from ..tables import print_table, spread
 from .measuring import peak_tensor_bytes, process

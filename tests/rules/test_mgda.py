@@ -19,7 +19,7 @@ from tests.reference import (
 )
 from torch_mgda import MGDAOptimizer
 from torch_mgda.descent.normalize import SCALINGS
-from torch_mgda.rules.mgda import RESCALINGS
+from torch_mgda.rules.older.mgda import RESCALINGS
 
 pytestmark = pytest.mark.usefixtures("device")
 

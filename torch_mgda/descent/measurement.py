@@ -23,15 +23,18 @@ class Measurement:
     losses: Tensor
     """The tasks' losses. A NaN counts as zero."""
     head_norms: Tensor
-    """The length of each task's gradient on the parameters that are not shared."""
+    """The norm of each task's gradient on the parameters that are not shared."""
     shared: tuple[int, ...]
     """The shared parameters' positions in the optimizer; -1 stands for some that FSDP2 hides."""
     noise: float
     """How much of a cosine may be rounding."""
+    summed: float = 1.0
+    """If undivided micro-batches were added up, their number. The losses and the gradients are
+    then that many times their means."""
 
     @functools.cached_property
     def norms(self) -> Tensor:
-        """The lengths of the gradients in `gram`."""
+        """The norms of the gradients in `gram`."""
         return self.gram.diagonal().sqrt()
 
     def named(self, values: Tensor) -> dict[str, float]:

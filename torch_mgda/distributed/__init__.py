@@ -1,12 +1,14 @@
 """Training in several processes (ranks), under DDP or FSDP2. Only this folder knows of them."""
 
 from .ranks import Group, Ranks, View, check_group
-from .shards import is_sharded, like_parameter, local_piece
+from .refusals import check_has_every_shard, check_not_joined, check_parallelism
+from .shards import like_parameter, local_piece
 from .wrappers import (
     find_wrappers,
     has_static_graph,
-    holds_gradients_back,
-    is_joined,
+    has_unsynced_gradients,
+    is_without_sync,
+    waits_for_all_parameters,
     with_gradient_sync,
     without_gradient_sync,
 )
@@ -16,13 +18,16 @@ __all__ = [
     "Ranks",
     "View",
     "check_group",
+    "check_has_every_shard",
+    "check_not_joined",
+    "check_parallelism",
     "find_wrappers",
     "has_static_graph",
-    "holds_gradients_back",
-    "is_joined",
-    "is_sharded",
+    "has_unsynced_gradients",
+    "is_without_sync",
     "like_parameter",
     "local_piece",
+    "waits_for_all_parameters",
     "with_gradient_sync",
     "without_gradient_sync",
 ]

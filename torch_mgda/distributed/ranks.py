@@ -28,6 +28,8 @@ class View(NamedTuple):
     tasks: tuple[str, ...]
     named: bool
     owners: Owners
+    weighed_owners: Owners
+    """The same without the tasks that a goal weighs."""
     overlapping: Collection[int]
     partial: bool
     needs_whole_gradients: bool
@@ -65,6 +67,11 @@ class Ranks:
         self._first_param = params[0]
         self.shards = count_shards(params, self.size) if self.is_initialized else 0
         """Under FSDP2, the pieces that each parameter is cut into; otherwise 0."""
+        self.sharded = bool(self.shards)
+        """Under FSDP2, also with one rank."""
+        self.alone = self.size == 1
+        self.replicated = not (self.alone or self.sharded)
+        """Several ranks each have the whole model, as under DDP."""
 
     @property
     def device(self) -> torch.device:
@@ -99,11 +106,13 @@ class Ranks:
 
     def agree(self, view: View) -> View:
         """What all ranks have seen, with the tasks in one order."""
-        if self.size == 1:
+        if self.alone:
             return view
         views = self._differing(
             view._replace(
-                owners=dict(sorted(view.owners.items())), overlapping=sorted(view.overlapping)
+                owners=dict(sorted(view.owners.items())),
+                weighed_owners=dict(sorted(view.weighed_owners.items())),
+                overlapping=sorted(view.overlapping),
             )
         )
         if views is None:
@@ -112,6 +121,7 @@ class Ranks:
             _joint_order([(v.tasks, v.named) for v in views]),
             view.named,
             merge_owners(*(v.owners for v in views)),
+            merge_owners(*(v.weighed_owners for v in views)),
             {position for v in views for position in v.overlapping},
             any(v.partial or v.owners != view.owners for v in views),
             any(v.needs_whole_gradients for v in views),
@@ -119,7 +129,7 @@ class Ranks:
 
     def _differing(self, view: object) -> list[Any] | None:
         """Each rank's view, or None if they are all the same. To find that out costs 16 bytes."""
-        if self.size == 1:
+        if self.alone:
             return None
         code = int.from_bytes(hashlib.blake2b(repr(view).encode(), digest_size=7).digest(), "big")
         extremes = torch.tensor([code, -code], device=self.device)
@@ -134,7 +144,7 @@ class Ranks:
         return views
 
     def mean(self, tensor: Tensor) -> Tensor:
-        return tensor if self.size == 1 else self._reduced(tensor, dist.ReduceOp.SUM) / self.size
+        return tensor if self.alone else self._reduced(tensor, dist.ReduceOp.SUM) / self.size
 
     def sum_without_waiting(self, tensor: Tensor) -> Readback:
         """It may overwrite the tensor."""
@@ -142,7 +152,7 @@ class Ranks:
         return Readback(tensor, dist.all_reduce(tensor, group=self.group, async_op=True).wait)
 
     def maximum(self, tensor: Tensor) -> Tensor:
-        return tensor if self.size == 1 else self._reduced(tensor, dist.ReduceOp.MAX)
+        return tensor if self.alone else self._reduced(tensor, dist.ReduceOp.MAX)
 
     def _reduced(self, tensor: Tensor, operation: Any) -> Tensor:
         result = tensor.to(self.device, memory_format=torch.contiguous_format, copy=True)
@@ -157,7 +167,7 @@ class Ranks:
         The Gram matrix of that part, times the factor returned, has the true one as its mean over
         the ranks. `like` gives each column's shape, as a rank may have no gradient for it at all.
         """
-        if self.size == 1 or self.shards or not like:  # FSDP2's gradients are such parts already
+        if not (self.replicated and like):  # FSDP2's gradients are such parts already
             return [column for column in columns if column], max(self.shards, 1)
         like = [as_real(tensor.detach()) for tensor in like]
         sizes = [tensor.numel() for tensor in like]

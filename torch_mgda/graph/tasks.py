@@ -22,6 +22,8 @@ class Tasks:
     """The losses, attached to their graph."""
     scalars: Sequence[Tensor] = ()
     """The same one by one, if they were given so."""
+    constant: tuple[str, ...] = ()
+    """The tasks whose loss was passed without a graph."""
 
     def with_one_gradient_for(self, names: Collection[str]) -> "Tasks":
         """The first of these losses takes over the others' gradients. No value changes."""
@@ -33,12 +35,14 @@ class Tasks:
             value = losses[place].detach()
             losses[group[0]] = losses[group[0]] + (losses[place] - value)
             losses[place] = value
-        return Tasks(self.names, self.named, torch.stack(losses), losses)
+        return dataclasses.replace(self, vector=torch.stack(losses), scalars=losses)
 
     def differentiable(self) -> Sequence[str]:
-        if not self.scalars:
-            return self.names
-        return [name for name, loss in zip(self.names, self.scalars) if loss.requires_grad]
+        return (
+            [name for name in self.names if name not in self.constant]
+            if self.constant
+            else self.names
+        )
 
 
 def read_losses(losses: Losses) -> Tasks:
@@ -62,7 +66,8 @@ def read_losses(losses: Losses) -> Tasks:
         tensors = [loss for loss in scalars if isinstance(loss, Tensor)]
         like = max(tensors, key=lambda loss: loss.requires_grad, default=torch.zeros(()))
         scalars = [_scalar(name, loss, like) for name, loss in zip(names, scalars)]
-    return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars), scalars)
+    constant = tuple(name for name, loss in zip(names, scalars) if not loss.requires_grad)
+    return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars), scalars, constant)
 
 
 def _are_alike_scalars(losses: list[Any]) -> bool:

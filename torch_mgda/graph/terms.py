@@ -19,17 +19,24 @@ OPERANDS, HOOKED = "torch_mgda.operands", "torch_mgda.hooked"
 WATCHED = {"add", "add_", "sub", "sub_", "subtract", "subtract_", "stack", "register_hook"}
 
 
-def record_terms() -> contextlib.AbstractContextManager[Any]:
-    """Compute a loss inside this context, and `terms` can take it apart. No result changes."""
+def record_terms(elementwise: bool = False) -> contextlib.AbstractContextManager[Any]:
+    """Compute a loss inside this context, and `terms` can take it apart. No result changes.
+
+    Args:
+        elementwise: also record sums of vectors and matrices, as in `(a + 0.1 * b).mean()`. Their
+            operands are then kept in memory until the backward pass.
+    """
     internals.compile_only_inline(_Recorder.__torch_function__)
-    return _Recorder()
+    return _Recorder(elementwise)
 
 
 def terms(loss: Tensor, names: Sequence[Any] | None = None) -> dict[str, Tensor]:
     """The terms of a sum such as `a + 0.5 * b`, each with its coefficient, for `combine`.
 
     Every sum of scalars that `loss` depends on linearly is split, so one task may come out as
-    several terms. Give those the same name. A constant is no term, and is added to the first.
+    several terms. Give those the same name. A constant is no term: it is added to the first term
+    of the sum that it was written in. If the names ask for more terms than that, each term is split
+    once more, at the outermost sum that `record_terms(elementwise=True)` has seen in it.
 
     Args:
         loss: a scalar that was computed under `record_terms()`.
@@ -50,37 +57,76 @@ def terms(loss: Tensor, names: Sequence[Any] | None = None) -> dict[str, Tensor]
         )
     if isinstance(names, str):
         raise TypeError(f"names must be a list with a name for each term, not {names!r}.")
-    found = _split(loss) if names is None or len(names) != 1 else [loss.reshape(())]
-    if names is not None and len(names) != len(found):
-        values = ", ".join(f"{term.item():.4g}" for term in found)
-        raise ValueError(
-            f"The loss has {len(found)} terms, with the values {values}, but the names are "
-            f"{list(names)}. Give each term a name; those of one name are added up."
-        )
+    found = [loss.reshape(())] if names is not None and len(names) == 1 else _matching(loss, names)
     named: dict[str, Tensor] = {}
     for name, term in zip(map(str, range(len(found)) if names is None else names), found):
         named[name] = named[name] + term if name in named else term
     return named
 
 
+def _matching(loss: Tensor, names: Sequence[Any] | None) -> list[Tensor]:
+    """Of the ways to split the loss, the first that gives a term for each name."""
+    if internals.has_hooks(loss):
+        raise ValueError(_passed_by("a hook"))
+    tried = []
+    for splits in (_of_one_element, _of_scalars, _elementwise_once):
+        tried.append(found := _split(loss, splits))
+        if len(found) > 1 if names is None else len(found) == len(names):
+            return found
+    found = tried[0] if len(tried[0]) > 1 else tried[-1]
+    if len(found) == 1:
+        raise ValueError(
+            "The loss shows no sum of scalars. It must be computed under record_terms(), or under "
+            "record_terms(elementwise=True) if its terms are added up before a mean is taken. A "
+            "sum stays hidden if it is made under torch.compile, nn.DataParallel or a custom "
+            "function, or if a function that is not linear follows it."
+        )
+    values = ", ".join(f"{term.item():.4g}" for term in found)
+    raise ValueError(
+        f"The loss has {len(found)} terms, with the values {values}, but the names are "
+        f"{list(names or ())}. Give each term a name; those of one name are added up."
+    )
+
+
+# Each says whether to split a sum, given its operands and whether it lies in an elementwise one.
+
+
+def _of_one_element(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
+    return all(operand.numel() == 1 for operand in operands)
+
+
+def _of_scalars(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
+    """In a batch of one row, a sum for each row has one element too."""
+    return not any(operand.ndim for operand in operands)
+
+
+def _elementwise_once(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
+    return not in_elementwise
+
+
 class _Recorder(TorchFunctionMode):
+    def __init__(self, elementwise: bool) -> None:
+        super().__init__()
+        self.elementwise = elementwise
+
     def __torch_function__(
         self, func: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         if torch.compiler.is_compiling() or getattr(func, "__name__", "") not in WATCHED:
             return func(*args, **kwargs or {})
-        return _recorded(func, args, kwargs or {})
+        return _recorded(func, args, kwargs or {}, self.elementwise)
 
 
 @internals.outside_compilation
-def _recorded(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+def _recorded(func: Callable[..., Any], args: Any, kwargs: Any, elementwise: bool) -> Any:
     if func.__name__ == "register_hook":
         if args[0].grad_fn is not None:
             args[0].grad_fn.metadata[HOOKED] = True
         return func(*args, **kwargs)
     operands = args[0] if func.__name__ == "stack" and args else args
     operands = [x for x in operands if isinstance(x, Tensor) and x.requires_grad]
-    if not torch.is_grad_enabled() or any(operand.numel() != 1 for operand in operands):
+    wanted = all(x.numel() == 1 or (elementwise and x.ndim <= 2) for x in operands)
+    if not (wanted and torch.is_grad_enabled()):
         return func(*args, **kwargs)
     copies = [operand.clone() for operand in operands]  # `loss += ...` overwrites one
     result = func(*args, **kwargs)
@@ -133,30 +179,36 @@ def _passed_by(obstacle: str) -> str:
     )
 
 
-def _split(loss: Tensor) -> list[Tensor]:
-    if not _find_sum(loss.grad_fn, loss.output_nr):
-        raise ValueError(
-            "The loss shows no sum of scalars. Compute it inside `with record_terms():`. A sum "
-            "stays hidden if it is made under torch.compile, nn.DataParallel or a custom function, "
-            "if it is over a tensor's elements, or if a function that is not linear follows it."
-        )
-    if internals.has_hooks(loss):
-        raise ValueError(_passed_by("a hook"))
-    found, has_constant = [], False
-    pending = [(loss, (loss.grad_fn, loss.output_nr), torch.ones_like(loss))]
+def _split(loss: Tensor, splits: Callable[[Sequence[Tensor], bool], bool]) -> list[Tensor]:
+    found = []
+    # Each entry: a term, its place in the graph, its coefficients, a constant that it takes over,
+    # and whether it lies in an elementwise sum.
+    pending: list[Any] = [(loss, (loss.grad_fn, loss.output_nr), torch.ones_like(loss), 0, False)]
     while pending:  # without recursion: `sum` of a thousand losses is that deep
-        term, edge, coefficient = pending.pop()
-        if (below := _find_sum(*edge)) is None:
-            found.append(term.reshape(()) * coefficient.sum().to(term.device))
+        term, edge, coefficient, constant, in_elementwise = pending.pop()
+        whole, below = _weighted(term, coefficient), _find_sum(*edge)
+        if below is None or not splits(below[1].metadata[OPERANDS], in_elementwise):
+            found.append(whole + constant if isinstance(constant, Tensor) else whole)
             continue
         way, node = below
         for link in way:
             coefficient = internals.run_node(link.node, coefficient)[link.place]
-        has_constant |= len(_inputs(node)) < len(node.next_functions)
-        has_constant |= any(internals.kind(link.node) in internals.SUMS for link in way)
-        slopes = internals.run_node(node, coefficient)
-        parts = zip(node.metadata[OPERANDS], _inputs(node))
-        pending += reversed([(x, node.next_functions[n], slopes[n]) for x, (n, _) in parts])
-    if has_constant:
-        found[0] = found[0] + (loss.reshape(()) - sum(found)).detach().nan_to_num(0, 0, 0)
+        slopes, inputs = internals.run_node(node, coefficient), _inputs(node)
+        operands = [
+            (x, node.next_functions[n], slopes[n])
+            for x, (n, _) in zip(node.metadata[OPERANDS], inputs)
+        ]
+        adds_constant = any(internals.kind(link.node) in internals.SUMS for link in way)
+        if adds_constant or len(inputs) < len(node.next_functions):
+            rest = whole - sum(_weighted(x, slope) for x, _, slope in operands)
+            constant = constant + rest.detach().nan_to_num(0, 0, 0)
+        in_elementwise |= any(x.ndim for x, _, _ in operands)
+        constants = [constant, *[0] * (len(operands) - 1)]
+        pending += reversed([(*each, c, in_elementwise) for each, c in zip(operands, constants)])
     return found
+
+
+def _weighted(term: Tensor, coefficient: Tensor) -> Tensor:
+    if term.numel() == 1:
+        return term.reshape(()) * coefficient.sum().to(term.device)
+    return (term * coefficient).sum()

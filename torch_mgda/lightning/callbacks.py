@@ -13,6 +13,7 @@ from ..measure import measure_stationarity
 from ..optimizer import MGDAOptimizer
 from ..reporting.logged import metrics_of
 from ..reporting.report import Report
+from ..rules.older.mgda import MGDA
 from ..support.extras import needs_extra
 from .stages import find_optimizer
 
@@ -147,7 +148,7 @@ class ParetoStationarityLogger(_ReportCallback):
         self._log(trainer, metrics_of(report, optimizer.limits, self._prefix))
         if self.prog_bar:
             trainer.progress_bar_metrics["stationarity"] = report.stationarity
-        if optimizer.rule._equalises and optimizer.primary is None and not optimizer.limits:
+        if isinstance(optimizer.rule, MGDA) and optimizer.primary is None and not optimizer.limits:
             self._watch_dominance(trainer, report)
 
     def _on_averaged(self, trainer: Any, report: Report) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..optimizer import MGDAOptimizer
 from ..rules.base import Rule
-from ..rules.keywords import preset
+from ..rules.keywords import recommend_balanced
 
 
 class ConfiguredOptimizer(MGDAOptimizer):
@@ -18,7 +18,8 @@ class ConfiguredOptimizer(MGDAOptimizer):
         optimizer_args: that class's keywords, such as `lr`.
         auto: start from the options of `MGDAOptimizer.auto`, and not from the class's defaults.
         options: further keywords of `MGDAOptimizer`, such as `priority`.
-        rule: "balanced", "auto", or a `Rule`. It overrides the argument `auto`.
+        rule: as in `MGDAOptimizer`: a name such as "balanced", or a `Rule`. Without one, `auto`
+            decides, with a warning.
     """
 
     def __init__(
@@ -32,5 +33,7 @@ class ConfiguredOptimizer(MGDAOptimizer):
     ) -> None:
         wrapped = pkgutil.resolve_name(optimizer)(params, **optimizer_args or {})
         options = dict(options or {})
-        rule = options.pop("rule", rule) or ("auto" if auto else None)
-        super().__init__(wrapped, **preset(rule, options))
+        if not (rule := options.pop("rule", rule)):
+            rule = "auto" if auto else None
+            recommend_balanced("ConfiguredOptimizer", rule)
+        super().__init__(wrapped, rule=rule, **options)

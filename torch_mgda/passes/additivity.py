@@ -14,8 +14,10 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from .. import kernels
+from ..graph.hazards import Hazards
 from ..support import internals
 from .backward import Backward
+from .side_effects import refusing_updates
 
 BUCKETS = 256
 # Of the gradients' size. Rounding stays well below these, and real faults well above.
@@ -25,14 +27,18 @@ Sketches = dict[Node | None, Tensor]
 """What each watched node gave, in the order in which they ran, and under None the final result."""
 
 
-def check_additivity(backward: Backward, watched: Sequence[Node]) -> None:
-    graph, names = backward.batch.graph, backward.batch.tasks.names
+def check_additivity(backward: Backward, hazards: Hazards) -> None:
+    graph, names = backward.call.graph, backward.call.tasks.names
     tasks = [names[task] for task in graph.roots]
     if len(tasks) < 2:
         return
-    run = functools.partial(_sketch_pass, backward, watched)
+    run = functools.partial(_sketch_pass, backward, hazards.custom)
     first, second = (dict.fromkeys(tasks[start::2], 1.0) for start in (0, 1))
-    a, b, a_again = run(first), run(second), run(first)
+    # Compiled code and recomputed regions write to memory in ways that only look like updates.
+    can_watch = hazards.custom and not (hazards.compiled or hazards.checkpoints)
+    with refusing_updates(hazards.custom) if can_watch else contextlib.nullcontext():
+        a, b = run(first), run(second)
+    a_again = run(first)
     # Weighted so that neither group hides the other's error.
     size_a, size_b = float(a[None].norm()), float(b[None].norm())
     if not 0 < size_a * size_b < torch.inf:
@@ -78,8 +84,8 @@ def _sketch(gradients: dict[int, Tensor | None], device: torch.device) -> Tensor
 def _sketch_pass(
     backward: Backward, watched: Sequence[Node], weights: dict[str, float]
 ) -> Sketches:
-    batch, sketches = backward.batch, Sketches()
-    graph, device = batch.graph, batch.ranks.device
+    call, sketches = backward.call, Sketches()
+    graph, device = call.graph, call.ranks.device
 
     def note(node: Node, results: Sequence[Tensor | None], _: object) -> None:
         sketches[node] = _sketch(dict(enumerate(results)), device)
@@ -90,6 +96,6 @@ def _sketch_pass(
         stack.enter_context(torch.random.fork_rng(devices, device_type=device.type))
         for node in watched:
             stack.enter_context(node.register_hook(functools.partial(note, node)))
-        tasks = [task for task in graph.roots if batch.tasks.names[task] in weights]
+        tasks = [task for task in graph.roots if call.tasks.names[task] in weights]
         found = backward.by_target(*backward.weighted_roots(weights, tasks), graph.reached, False)
     return sketches | {None: _sketch(dict(found), device)}

@@ -12,7 +12,7 @@ from torch.autograd.graph import GradientEdge
 from ..graph.masks import Mask, members, union
 from ..support.host import to_device
 from ..support.internals import Edge
-from .batch import Batch
+from .call import Call
 from .gradients import Gradients
 from .weighting import TaskWeights
 
@@ -21,7 +21,7 @@ from .weighting import TaskWeights
 class Backward:
     """In each method, `last=True` says that no other pass follows, so the graph may be freed."""
 
-    batch: Batch
+    call: Call
     scale: Tensor
     """The gradient that arrived at `combine`'s result: 1, or a GradScaler's factor, say."""
     keep_graph: bool = False
@@ -34,8 +34,8 @@ class Backward:
     """In which the tasks' passes run, if not in that of the losses."""
     communicates: bool = False
     """Whether the passes talk to other ranks."""
-    cuts: Tensor | None = None
-    """A further factor for each task, on the device."""
+    guard_factors: Tensor | None = None
+    """A further factor on each task's weight, on the device."""
 
     def run(
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
@@ -46,7 +46,7 @@ class Backward:
     def by_target(
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
     ) -> dict[int, Tensor]:
-        graph = self.batch.graph
+        graph = self.call.graph
         # A parameter may have been frozen since the forward pass.
         numbers = [number for number in members(targets) if graph.targets[number].requires_grad]
         if not numbers or not starts:
@@ -65,10 +65,10 @@ class Backward:
         self, weights: TaskWeights, tasks: Sequence[int]
     ) -> tuple[list[Edge], Sequence[Tensor]]:
         """The starts and seeds of a pass over the weighted sum of these tasks' losses."""
-        graph, names, scale = self.batch.graph, self.batch.tasks.names, self.scale
+        graph, names, scale = self.call.graph, self.call.tasks.names, self.scale
         dtype = torch.promote_types(scale.dtype, torch.float32)
         seeds = to_device([weights.get(name, 0.0) for name in names], dtype, scale.device) * scale
-        seeds = seeds if self.cuts is None else seeds * self.cuts
+        seeds = seeds if self.guard_factors is None else seeds * self.guard_factors
         # One start is quicker than many, but DDP's node, which the roots skip, must not be run.
         if graph.joint_root and len(tasks) == len(graph.roots) and not graph.ddp_outputs:
             return [graph.joint_root], [seeds]
@@ -76,31 +76,33 @@ class Backward:
 
     def each_task(self, last: bool, within: Mask = ~0) -> Iterator[tuple[int, Gradients]]:
         """A pass for each task in turn. Yields the task's index and its gradients."""
-        graph = self.batch.graph
+        graph = self.call.graph
         order = list(graph.roots) if self.order is None else self.order
         for task in order:
             targets = graph.reach[task] & within
-            seed = self.scale if self.cuts is None else self.scale * self.cuts[task]
+            seed = (
+                self.scale if self.guard_factors is None else self.scale * self.guard_factors[task]
+            )
             yield task, self.run([graph.roots[task]], [seed], targets, last and task == order[-1])
 
     def in_batches(self, last: bool, size: int) -> Iterator[tuple[int, Gradients]]:
         """The same as `each_task`, by vectorised passes over `size` tasks, if the graph allows."""
-        graph = self.batch.graph
+        graph = self.call.graph
         tasks = list(graph.roots) if self.order is None else list(self.order)
         count = -(-len(tasks) // size) if self.can_vectorise else 0
         for number in range(count, 0, -1):  # in batches of about equal size
-            batch = tasks[: -(-len(tasks) // number)]
-            if (stacks := self._vectorised(batch)) is None:
+            chunk = tasks[: -(-len(tasks) // number)]
+            if (stacks := self._vectorised(chunk)) is None:
                 break
-            tasks = tasks[len(batch) :]
-            for row, task in enumerate(batch):
+            tasks = tasks[len(chunk) :]
+            for row, task in enumerate(chunk):
                 reached = (n for n in members(graph.reach[task]) if n in stacks)
                 yield task, self.sort({n: stacks[n][row] for n in reached})
         yield from dataclasses.replace(self, order=tasks).each_task(last)
 
     def _vectorised(self, tasks: list[int]) -> dict[int, Tensor] | None:
         """None if `vmap` cannot run some part of the graph, as with sparse gradients."""
-        graph = self.batch.graph
+        graph = self.call.graph
         starts, targets = [graph.roots[t] for t in tasks], union(graph.reach[t] for t in tasks)
         seeds = self.scale.expand(len(tasks)).diag()
         try:
@@ -117,11 +119,11 @@ class Backward:
     def telling_of_failure(self) -> contextlib.AbstractContextManager[None]:
         """If the passes talk to other ranks, those are not at a point where they could be told."""
         return (
-            contextlib.nullcontext() if self.communicates else self.batch.ranks.telling_of_failure()
+            contextlib.nullcontext() if self.communicates else self.call.ranks.telling_of_failure()
         )
 
     def sort(self, found: dict[int, Tensor]) -> Gradients:
-        graph, positions, gradients = self.batch.graph, self.batch.params.positions, Gradients()
+        graph, positions, gradients = self.call.graph, self.call.params.positions, Gradients()
         for number, gradient in found.items():
             if number < len(graph.feature_edges):
                 gradients.features[number] = gradient

@@ -11,7 +11,7 @@ from .. import kernels
 from ..graph.parameters import Positions, Sharing
 from ..kernels import Column
 from .backward import Backward
-from .batch import Batch, Layout
+from .call import Call, Layout
 from .gradients import Gradients
 from .jacobian import Jacobian
 from .weighting import ParameterWeights
@@ -30,30 +30,32 @@ class Passes:
 
     runs_once = False
     """Whether no node is run twice, so that the graph needs no protection."""
+    tasks_per_pass = 0
+    """In a vectorised pass; 0 if the passes are not vectorised."""
     needs_lineup = True
     """Whether the ranks must first agree on which passes they will run."""
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
+    def __init__(self, call: Call) -> None:
+        self.call = call
 
     def inputs(self) -> list[Tensor]:
         """The tensors that may end up with a gradient."""
-        return self.batch.with_idle_parameters(self.batch.graph.tensors(self.batch.graph.reached))
+        return self.call.with_idle_parameters(self.call.graph.tensors(self.call.graph.reached))
 
     def nodes(self) -> list[Node]:
         """The nodes of the graph that the passes may run."""
-        return self.batch.graph.nodes
+        return self.call.graph.nodes
 
     def left_unfreed(self) -> list[Node]:
         """The nodes that the last pass may not go through, and so does not free."""
-        return self.batch.graph.loss_nodes
+        return self.call.graph.loss_nodes
 
 
 class HoldingPasses(Passes, abc.ABC):
     """For a step between measurements, whose weights are known before any pass."""
 
-    def __init__(self, batch: Batch, weighting: ParameterWeights) -> None:
-        super().__init__(batch)
+    def __init__(self, call: Call, weighting: ParameterWeights) -> None:
+        super().__init__(call)
         self.weighting = weighting
 
     @abc.abstractmethod
@@ -95,6 +97,6 @@ def compare_columns(
     """For gradients whose mean over the ranks is that of the whole batch."""
     part, factor = layout.ranks.share_out(columns, like, tasks)
     noise = kernels.noise(part)
-    if layout.ranks.size > 1:  # the sum over ranks hides the gradients' own precision
+    if not layout.ranks.alone:  # the sum over ranks hides the gradients' own precision
         noise = max(noise, kernels.noise([column for column in columns if column]))
     return Comparison(kernels.gram(part, tasks) * factor, noise)

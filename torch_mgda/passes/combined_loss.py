@@ -20,11 +20,12 @@ from ..support import internals
 from .additivity import check_additivity
 from .backward import Backward
 from .base import Passes
-from .batch import Batch
+from .call import Call
 from .features import features_undisturbed
 from .gradients import Gradients
 from .rerun import rerunnable
 from .sharded import ShardedBackward
+from .side_effects import probing_hooks
 
 _alive: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
@@ -48,7 +49,7 @@ def combined_loss(step: Step, in_order: bool = False) -> Tensor:
     """
     inputs = {id(tensor): tensor for tensor in step.inputs()}
     if in_order:
-        uses = step.passes.batch.graph.first_uses()
+        uses = step.passes.call.graph.first_uses()
         for key in sorted(inputs.keys() & uses.keys(), key=uses.__getitem__):
             inputs[key] = inputs[key][...]  # the nodes that are made last are run first
     # Without an input, the result would have no backward pass.
@@ -61,29 +62,31 @@ def running(
     passes: Passes, scale: Tensor, keep_graph: bool, check: bool = False
 ) -> Iterator[Backward]:
     """With `check`, other people's backward functions are first tested for what we ask of them."""
-    batch = passes.batch
+    call = passes.call
     hazards = Hazards() if passes.runs_once and not keep_graph else find_hazards(passes.nodes())
-    runner = ShardedBackward if batch.ranks.shards else Backward
+    runner = ShardedBackward if call.ranks.sharded else Backward
     can_vectorise = not (hazards.custom or hazards.checkpoints or hazards.compiled)
     copies_results = bool(hazards.compiled or hazards.custom)
-    backward = runner(batch, scale, keep_graph, can_vectorise, copies_results)
-    if batch.ranks.size > 1 and passes.needs_lineup:
+    backward = runner(call, scale, keep_graph, can_vectorise, copies_results)
+    if not call.ranks.alone and passes.needs_lineup:
         backward = _lined_up(backward)
     # The check's passes are this rank's own, so they must not talk to the others.
     suspect = bool(hazards.custom or hazards.unknown_hooks) and not backward.communicates
-    with rerunnable(batch, hazards, watch=check or bool(hazards.custom)):
-        if check and suspect and not batch.ranks.shards:
-            graph = batch.graph
+    with rerunnable(call, hazards, watch=check or bool(hazards.custom)):
+        if check and suspect and not call.ranks.sharded:
+            graph = call.graph
             with backward.telling_of_failure(), features_undisturbed(graph.tensors(graph.features)):
-                check_additivity(backward, hazards.custom)
-        yield backward
+                check_additivity(backward, hazards)
+        may_probe = check and call.new_hooks and not (passes.tasks_per_pass or call.ranks.sharded)
+        with probing_hooks(call.new_hooks) if may_probe else contextlib.nullcontext():
+            yield backward
 
 
 def _lined_up(backward: Backward) -> Backward:
-    batch = backward.batch
-    index = {batch.tasks.names[task]: task for task in batch.graph.roots}
-    communicates = bool(batch.ranks.shards) or batch.graph.communicates()
-    lineup = batch.ranks.agree_on_passes(list(index), communicates)
+    call = backward.call
+    index = {call.tasks.names[task]: task for task in call.graph.roots}
+    communicates = call.ranks.sharded or call.graph.communicates()
+    lineup = call.ranks.agree_on_passes(list(index), communicates)
     return dataclasses.replace(
         backward,
         order=[index[name] for name in lineup.tasks],
@@ -97,7 +100,7 @@ class _CombinedLoss(torch.autograd.Function):
     def forward(ctx: Any, step: Step, ids: list[int], *inputs: Tensor) -> Tensor:
         ctx.step, ctx.input_ids = step, ids
         _alive.add(ctx)
-        return step.passes.batch.tasks.vector.sum()
+        return step.passes.call.tasks.vector.sum()
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
@@ -112,7 +115,7 @@ class _CombinedLoss(torch.autograd.Function):
                 "first backward()."
             )
         passes: Passes = ctx.step.passes
-        graph = passes.batch.graph
+        graph = passes.call.graph
         # Another combine, or a penalty, may share the graph and still need all or some of it.
         retained = internals.backward_keeps_graph()
         others = (other for other in list(_alive) if other is not ctx)
@@ -130,14 +133,14 @@ class _CombinedLoss(torch.autograd.Function):
         if not retained:
             _alive.discard(ctx)
             del ctx.step
-        return None, None, *map(_by_id(gradients, passes.batch).get, ctx.input_ids)
+        return None, None, *map(_by_id(gradients, passes.call).get, ctx.input_ids)
 
 
-def _by_id(gradients: Gradients, batch: Batch) -> dict[int, Tensor]:
-    params, features = batch.params.tensors, batch.graph.targets
-    held, sharded = gradients.parameters.items(), batch.ranks.shards
+def _by_id(gradients: Gradients, call: Call) -> dict[int, Tensor]:
+    params, features = call.params.tensors, call.graph.targets
+    in_optimizer, sharded = gradients.parameters.items(), call.ranks.sharded
     return (
         gradients.outside
         | {id(features[number]): g for number, g in gradients.features.items()}
-        | {id(params[p]): like_parameter(g, params[p]) if sharded else g for p, g in held}
+        | {id(params[p]): like_parameter(g, params[p]) if sharded else g for p, g in in_optimizer}
     )

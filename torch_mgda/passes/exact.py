@@ -9,8 +9,8 @@ from torch.autograd.graph import Node
 from ..graph.parameters import Sharing
 from .backward import Backward
 from .base import Comparison, MeasuringPasses, compare_columns
-from .batch import Batch, Layout
 from .buffers import JacobianBuffers
+from .call import Call, Layout
 from .gradients import Gradients
 from .jacobian import Jacobian
 from .weighting import ParameterWeights
@@ -26,36 +26,36 @@ class ExactPasses(MeasuringPasses):
 
     def __init__(
         self,
-        batch: Batch,
+        call: Call,
         buffers: JacobianBuffers,
         stored: frozenset[int] = frozenset(),
         accumulate: bool = False,
-        batch_size: int = 0,
+        tasks_per_pass: int = 0,
     ) -> None:
-        super().__init__(batch)
+        super().__init__(call)
         self.buffers, self.stored = buffers, stored
-        self.accumulate, self.batch_size = accumulate, batch_size
+        self.accumulate, self.tasks_per_pass = accumulate, tasks_per_pass
 
     def inputs(self) -> list[Tensor]:
-        batch = self.batch
-        if batch.ranks.shards:
-            return [] if self.accumulate else batch.trainable()
-        leaves = batch.graph.tensors(batch.graph.reached)
+        call = self.call
+        if call.ranks.sharded:
+            return [] if self.accumulate else call.trainable()
+        leaves = call.graph.tensors(call.graph.reached)
         if not self.accumulate:
-            leaves += [batch.params.tensors[position] for position in self.stored]
-        if self.accumulate and batch.ranks.size == 1:
-            leaves = [leaf for leaf in leaves if id(leaf) not in batch.params.positions]
-        return batch.with_idle_parameters(leaves)
+            leaves += [call.params.tensors[position] for position in self.stored]
+        if self.accumulate and call.ranks.alone:
+            leaves = [leaf for leaf in leaves if id(leaf) not in call.params.positions]
+        return call.with_idle_parameters(leaves)
 
     def left_unfreed(self) -> list[Node]:
-        graph = self.batch.graph
-        return graph.loss_nodes[0 if self.batch_size else graph.last_task_nodes :]
+        graph = self.call.graph
+        return graph.loss_nodes[0 if self.tasks_per_pass else graph.last_task_nodes :]
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
-        rows = jacobian.begin(self.batch.tasks, backward.scale)
+        rows = jacobian.begin(self.call.tasks, backward.scale)
         try:
-            if self.batch_size:
-                for task, gradients in backward.in_batches(True, self.batch_size):
+            if self.tasks_per_pass:
+                for task, gradients in backward.in_batches(True, self.tasks_per_pass):
                     jacobian.add(rows[task], gradients)
             else:
                 self._add_each_task(backward, jacobian, rows)
@@ -63,12 +63,12 @@ class ExactPasses(MeasuringPasses):
             if isinstance(error, torch.OutOfMemoryError | MemoryError) or "allocate" in str(error):
                 raise self._too_large(error) from error
             raise
-        if self.batch.graph.hides_heads():
+        if self.call.graph.hides_heads():
             jacobian.drop_zeros()
         return jacobian
 
     def compare(self, jacobian: Jacobian, sharing: Sharing) -> Comparison:
-        return compare_exactly(self.batch, jacobian, sharing)
+        return compare_exactly(self.call, jacobian, sharing)
 
     def apply(
         self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights
@@ -78,10 +78,10 @@ class ExactPasses(MeasuringPasses):
         return Gradients(sums, outside=jacobian.weighted_outside(weighting))
 
     def _add_each_task(self, backward: Backward, jacobian: Jacobian, rows: list[int]) -> None:
-        graph = self.batch.graph
+        graph = self.call.graph
         # A buffer is written over in the next step, so it must hold nothing that lasts until then.
         reusable = not (jacobian.columns or self.accumulate or graph.hides_heads())
-        buffered = set(self.batch.positions(graph.reached_by_several) if reusable else ())
+        buffered = set(self.call.positions(graph.reached_by_several) if reusable else ())
         self.buffers.before_pass(len(graph.roots))
         for number, (task, gradients) in enumerate(backward.each_task(last=True), 1):
             if number == 1:
@@ -100,12 +100,12 @@ class ExactPasses(MeasuringPasses):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         dense = [g for g in first.parameters.values() if g.is_cpu and g.layout is torch.strided]
         # The first test is quick, and knows which gradients are sparse.
-        estimate = len(self.batch.graph.roots) * sum(g.nbytes for g in dense)
+        estimate = len(self.call.graph.roots) * sum(g.nbytes for g in dense)
         if estimate > memory and self._size() > memory:
             raise MemoryError("DefaultCPUAllocator: can't allocate memory.")
 
     def _size(self) -> int:
-        graph = self.batch.graph
+        graph = self.call.graph
         return sum(t.nbytes for mask in graph.reach.values() for t in graph.tensors(mask))
 
     def _too_large(self, error: Exception) -> Exception:

@@ -17,18 +17,18 @@ from ..graph.trunk import Split
 from ..support import internals
 from .backward import Backward
 from .base import Comparison, MeasuringPasses
-from .batch import Batch
+from .call import Call
 from .gradients import Gradients
 from .jacobian import Jacobian
 from .weighting import ParameterWeights
 
 
 class FeaturePasses(MeasuringPasses):
-    def __init__(self, batch: Batch, split: Split, batch_size: int = 0) -> None:
-        super().__init__(batch)
-        self.split, self.batch_size = split, batch_size
-        all_shared = batch.locally_shared(split.trunk, split.reached_by_several) == split.trunk
-        can_hand_on = not (batch.graph.ddp_outputs or batch.graph.cut)
+    def __init__(self, call: Call, split: Split, tasks_per_pass: int = 0) -> None:
+        super().__init__(call)
+        self.split, self.tasks_per_pass = split, tasks_per_pass
+        all_shared = call.locally_shared(split.trunk, split.reached_by_several) == split.trunk
+        can_hand_on = not (call.graph.ddp_outputs or call.graph.cut)
         self.leaves_trunk_to_caller = all_shared and split.comparable and can_hand_on
         """Usually the whole trunk takes the weighted gradient, and the user's own backward pass
         can carry it on from the features. Otherwise the trunk needs passes of its own."""
@@ -37,27 +37,27 @@ class FeaturePasses(MeasuringPasses):
         # The trunk's leaves are always among them, for a step that must use the exact mode.
         handed_on = self.split.features if self.leaves_trunk_to_caller else 0
         targets = self.split.heads | self.split.trunk | handed_on
-        return self.batch.with_idle_parameters(self.batch.graph.tensors(targets))
+        return self.call.with_idle_parameters(self.call.graph.tensors(targets))
 
     def nodes(self) -> list[Node]:
-        graph = self.batch.graph
+        graph = self.call.graph
         return graph.loss_nodes if self.leaves_trunk_to_caller else graph.nodes
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         jacobian.not_kept = self._trunk_owners()
         jacobian.needs_whole_gradients = not self.split.comparable
-        jacobian.begin(self.batch.tasks, backward.scale)
+        jacobian.begin(self.call.tasks, backward.scale)
         if self.split.comparable:
-            with features_undisturbed(self.batch.graph.tensors(self.split.features)):
+            with features_undisturbed(self.call.graph.tensors(self.split.features)):
                 for task, gradients in self._passes_to_features(backward):
                     jacobian.add(task, gradients)
-            if self.batch.graph.hides_heads():
+            if self.call.graph.hides_heads():
                 jacobian.drop_zeros()
         return jacobian
 
     def _passes_to_features(self, backward: Backward) -> Iterator[tuple[int, Gradients]]:
-        if self.batch_size:
-            return backward.in_batches(False, self.batch_size)
+        if self.tasks_per_pass:
+            return backward.in_batches(False, self.tasks_per_pass)
         return backward.each_task(last=False)
 
     def can_trust(self, sharing: Sharing, gram: Tensor) -> bool:
@@ -78,13 +78,13 @@ class FeaturePasses(MeasuringPasses):
         """If the trunk's gradient comes another way, the user's backward pass must add nothing."""
         features = members(self.split.features if self.leaves_trunk_to_caller else 0)
         return Gradients(
-            features={n: torch.zeros_like(self.batch.graph.targets[n]) for n in features}
+            features={n: torch.zeros_like(self.call.graph.targets[n]) for n in features}
         )
 
     def compare(self, jacobian: Jacobian, sharing: Sharing) -> Comparison:
         # Ranks hold different examples, so their features are different coordinates.
         columns = list(jacobian.stand_ins.values())
-        gram = kernels.gram(columns, len(sharing.tasks)) * (1 / self.batch.ranks.size)
+        gram = kernels.gram(columns, len(sharing.tasks)) * (1 / self.call.ranks.size)
         return Comparison(gram, kernels.noise(columns))
 
     def apply(
@@ -95,20 +95,20 @@ class FeaturePasses(MeasuringPasses):
         )
         if self.leaves_trunk_to_caller:
             return gradients | Gradients(features=jacobian.weighted_stand_ins(weighting.shared))
-        passes = self.batch.by_weights(self.split.trunk, weighting)
+        passes = self.call.by_weights(self.split.trunk, weighting)
         for weights, targets in passes:
             seeds = jacobian.weighted_stand_ins(weights)
-            starts = [self.batch.graph.feature_edges[feature] for feature in seeds]
+            starts = [self.call.graph.feature_edges[feature] for feature in seeds]
             last = targets == passes[-1][1]
             gradients |= backward.run(starts, list(seeds.values()), targets, last)
         return gradients
 
     def _trunk_owners(self) -> Owners:
-        reach, names = self.split.trunk_reach, self.batch.tasks.names
+        reach, names = self.split.trunk_reach, self.call.tasks.names
         several = overlap(reach.values())
-        owners: Owners = dict.fromkeys(self.batch.positions(several))
+        owners: Owners = dict.fromkeys(self.call.positions(several))
         for task, mask in reach.items():
-            owners |= dict.fromkeys(self.batch.positions(mask & ~several), names[task])
+            owners |= dict.fromkeys(self.call.positions(mask & ~several), names[task])
         return owners
 
 

@@ -10,7 +10,7 @@ from ..graph.parameters import Sharing
 from ..support import internals
 from .backward import Backward
 from .base import HoldingPasses
-from .batch import Batch
+from .call import Call
 from .gradients import Gradients
 from .weighting import ParameterWeights, TaskWeights
 
@@ -28,14 +28,14 @@ class HeldPasses(HoldingPasses):
 
     def __init__(
         self,
-        batch: Batch,
+        call: Call,
         weighting: ParameterWeights,
         measured: Sharing,
         spare: TaskWeights,
         needs_lineup: bool = True,
     ) -> None:
         """`spare` are the weights for a shared layer whose tasks all have weight zero."""
-        super().__init__(batch, weighting)
+        super().__init__(call, weighting)
         self.spare, self.needs_lineup = spare, needs_lineup
         self.corrections: dict[int, float] = {}
         """By target, or under FSDP2 by position: the factor on the main pass's result."""
@@ -68,8 +68,8 @@ class HeldPasses(HoldingPasses):
 
     def _asked_for(self, keys: list[int]) -> list[int]:
         """`backward(inputs=...)` can spare the pass that an input with `requires_grad` needs."""
-        targets = self.batch.graph.targets
-        local = self.batch.ranks.size == 1  # ranks must not differ in the passes that they run
+        targets = self.call.graph.targets
+        local = self.call.ranks.alone  # ranks must not differ in the passes that they run
         return [
             k
             for k in keys
@@ -78,15 +78,15 @@ class HeldPasses(HoldingPasses):
 
     def _wanted(self, measured: Sharing) -> Iterator[tuple[int, TaskWeights, str | None]]:
         """For each target: the weights that it should get, and its task if it has only one."""
-        batch, weighting = self.batch, self.weighting
-        graph, names = batch.graph, batch.tasks.names
+        call, weighting = self.call, self.weighting
+        graph, names = call.graph, call.tasks.names
         several = graph.reached_by_several
         # Where the graph hides whose a head is, the last measurement knows.
         known = measured.owners if graph.hides_heads() else {}
         weighted = union(m for task, m in graph.reach.items() if weighting.shared.get(names[task]))
         owned: list[tuple[str | None, Mask]] = [(None, several)]
         owned += [(names[task], mask & ~several) for task, mask in graph.reach.items()]
-        positions, targets = batch.params.positions, graph.targets
+        positions, targets = call.params.positions, graph.targets
         for owner, mask in owned:
             for target in members(mask):
                 position = positions.get(id(targets[target]))
@@ -95,7 +95,7 @@ class HeldPasses(HoldingPasses):
                     continue
                 wanted, task = weighting.at(position), owner or known.get(position)
                 unsettled = wanted is weighting.heads and position not in measured.divided
-                if unsettled and batch.params.is_shared(position, task is None):
+                if unsettled and call.params.is_shared(position, task is None):
                     wanted = weighting.shared  # no measurement has seen it shared
                 if wanted is weighting.shared and not owner and not weighted >> target & 1:
                     wanted = self.spare
@@ -104,7 +104,7 @@ class HeldPasses(HoldingPasses):
     def _pass(
         self, backward: Backward, weights: TaskWeights, keys: list[int], last: bool
     ) -> dict[int, Tensor]:
-        graph = self.batch.graph
+        graph = self.call.graph
         targets = sum(1 << key for key in keys)
         tasks = [task for task, mask in graph.reach.items() if last or mask & targets]
         starts, seeds = backward.weighted_roots(weights, tasks)

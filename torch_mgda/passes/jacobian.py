@@ -1,7 +1,7 @@
 """The Jacobian: every task's gradient, summed over the micro-batches of one step."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -20,6 +20,8 @@ class MicroBatch(NamedTuple):
     losses: Tensor
     scale: Tensor
     """Its gradients are multiplied by this, and its losses are not."""
+    constant: tuple[str, ...] = ()
+    """The tasks whose loss has no graph."""
 
 
 @dataclasses.dataclass
@@ -50,7 +52,9 @@ class Jacobian:
     def begin(self, tasks: Tasks, scale: Tensor) -> list[int]:
         """Starts a micro-batch. Returns the row of each of its tasks."""
         self.named, self.outside = tasks.named, {}
-        self.micro_batches.append(MicroBatch(tasks.names, tasks.vector.detach(), scale))
+        self.micro_batches.append(
+            MicroBatch(tasks.names, tasks.vector.detach(), scale, tasks.constant)
+        )
         return [self.rows.setdefault(name, len(self.rows)) for name in tasks.names]
 
     def add(self, row: int, gradients: Gradients) -> None:
@@ -88,6 +92,15 @@ class Jacobian:
             if position not in self.vacant
         }
         return merge_owners(kept, self.not_kept) if self.not_kept else kept
+
+    def without(self, tasks: Collection[str]) -> "Jacobian":
+        """A view that lacks these tasks' gradients."""
+        if not (rows := {self.rows[task] for task in tasks if task in self.rows}):
+            return self
+        columns = {
+            p: {r: g for r, g in c.items() if r not in rows} for p, c in self.columns.items()
+        }
+        return dataclasses.replace(self, columns={p: c for p, c in columns.items() if c})
 
     def in_order(self, tasks: Sequence[str]) -> "Jacobian":
         """With its rows in this order. `tasks` may have more than this rank has seen."""

@@ -11,11 +11,11 @@ from torch.autograd.graph import Node, get_gradient_edge
 from ..distributed import with_gradient_sync
 from ..graph.hazards import Hazards
 from ..support import internals
-from .batch import Batch
+from .call import Call
 
 
 @contextlib.contextmanager
-def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
+def rerunnable(call: Call, hazards: Hazards, watch: bool) -> Iterator[None]:
     """With `watch`, a backward pass within ours is refused."""
     with contextlib.ExitStack() as stack:
         donors = list(filter(internals.donates_buffers, hazards.compiled))
@@ -28,15 +28,15 @@ def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
             if not isinstance(region.recompute_fn, _Recomputation):
                 # A hook on modules would make the compiler trace them anew, and differently.
                 region.recompute_fn = _Recomputation(region.recompute_fn, not hazards.compiled)
-        for sink in batch.graph.static_outputs:
+        for sink in call.graph.static_outputs:
             stack.enter_context(internals.all_reduce_postponed(sink))
-        if batch.ranks.shards:
+        if call.ranks.sharded:
             stack.enter_context(with_gradient_sync())
         else:
             # The leaves' hooks fire once, on the combined gradient, as they would without us.
-            stack.enter_context(internals.hooks_suspended(batch.graph.leaves))
-            if watch or not all(mask & batch.held for mask in batch.graph.reach.values()):
-                _watch_for_hidden_passes(batch, stack)
+            stack.enter_context(internals.hooks_suspended(call.graph.leaves))
+            if watch or not all(mask & call.in_optimizer for mask in call.graph.reach.values()):
+                _watch_for_hidden_passes(call, stack)
         try:
             yield
         except RuntimeError as error:
@@ -54,9 +54,9 @@ def rerunnable(batch: Batch, hazards: Hazards, watch: bool) -> Iterator[None]:
             ) from error
 
 
-def _watch_for_hidden_passes(batch: Batch, stack: contextlib.ExitStack) -> None:
+def _watch_for_hidden_passes(call: Call, stack: contextlib.ExitStack) -> None:
     """Our passes never write to `.grad`, so anything that does is a pass within a pass."""
-    for param in batch.trainable():
+    for param in call.trainable():
         writes_grad = get_gradient_edge(param).node
         stack.callback(writes_grad.register_prehook(refuse_hidden_backward).remove)
         stack.callback(id, writes_grad)  # the node, and its hook, last only while someone holds it

@@ -32,12 +32,12 @@ class ShardedBackward(Backward):
     def run(
         self, starts: Sequence[Edge], seeds: Sequence[Tensor], targets: Mask, last: bool
     ) -> Gradients:
-        graph = self.batch.graph
+        graph = self.call.graph
         if not targets & ~graph.features:
             return super().run(starts, seeds, targets, last)
         if not any(isinstance(leaf, nn.Parameter) for leaf in graph.tensors(targets)):
             return Gradients()
-        params: list[Any] = self.batch.params.tensors
+        params: list[Any] = self.call.params.tensors
         earlier = [param.grad for param in params]
         for param in params:
             param.grad = None
@@ -60,16 +60,16 @@ class ShardedFeaturePasses(FeaturePasses):
     """After the per-task passes, one plain backward in which the features' gradient is swapped."""
 
     def inputs(self) -> list[Tensor]:
-        return self.batch.trainable()
+        return self.call.trainable()
 
     def nodes(self) -> list[Node]:
-        return self.batch.graph.nodes
+        return self.call.graph.nodes
 
     def _passes_to_features(self, backward: Backward) -> Iterator[tuple[int, Gradients]]:
         return backward.each_task(last=False, within=self.split.features)
 
     def _trunk_owners(self) -> Owners:
-        names = self.batch.tasks.names
+        names = self.call.tasks.names
         return {WHOLE_TRUNK: names[0] if len(names) == 1 else None}
 
     def idle_features(self) -> Gradients:
@@ -78,7 +78,7 @@ class ShardedFeaturePasses(FeaturePasses):
     def apply(
         self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights
     ) -> Gradients:
-        starts, seeds = backward.weighted_roots(weighting.heads, list(self.batch.graph.roots))
+        starts, seeds = backward.weighted_roots(weighting.heads, list(self.call.graph.roots))
         with self._replacing(jacobian.weighted_stand_ins(weighting.shared)):
             return backward.run(starts, seeds, self.split.heads | self.split.trunk, last=True)
 
@@ -91,7 +91,7 @@ class ShardedFeaturePasses(FeaturePasses):
 
         with contextlib.ExitStack() as stack:
             for feature in members(self.split.features):
-                node, output = self.batch.graph.feature_edges[feature]
+                node, output = self.call.graph.feature_edges[feature]
                 stack.enter_context(node.register_prehook(hook_for(feature, output)))
             yield
 
@@ -100,13 +100,13 @@ class ShardedHeldPasses(HeldPasses):
     """The graph does not show the optimizer's parameters, so their owners are those measured."""
 
     def inputs(self) -> list[Tensor]:
-        return self.batch.trainable()
+        return self.call.trainable()
 
     def _asked_for(self, keys: list[int]) -> list[int]:
         return keys
 
     def _wanted(self, measured: Sharing) -> Iterator[tuple[int, TaskWeights, str | None]]:
-        for position in range(len(self.batch.params.tensors)):
+        for position in range(len(self.call.params.tensors)):
             if position in measured.owners:
                 yield position, self.weighting.at(position), measured.owners[position]
             else:
@@ -115,7 +115,7 @@ class ShardedHeldPasses(HeldPasses):
     def _pass(
         self, backward: Backward, weights: TaskWeights, keys: list[int], last: bool
     ) -> dict[int, Tensor]:
-        graph = self.batch.graph
+        graph = self.call.graph
         starts, seeds = backward.weighted_roots(weights, list(graph.roots))
         pieces = backward.run(starts, seeds, graph.reached, last).parameters
         return {position: pieces[position] for position in keys if position in pieces}
@@ -128,11 +128,11 @@ class ShardedHeldFeaturePasses(HoldingPasses):
     """No measurement has shown which parameters are heads, so the features must tell that again."""
 
     def __init__(self, at_features: ShardedFeaturePasses, weighting: ParameterWeights) -> None:
-        super().__init__(at_features.batch, weighting)
+        super().__init__(at_features.call, weighting)
         self.at_features = at_features
 
     def inputs(self) -> list[Tensor]:
-        return self.batch.trainable()
+        return self.call.trainable()
 
     def run(self, backward: Backward) -> Gradients:
         jacobian = self.at_features.measure(backward, Jacobian())

@@ -4,7 +4,7 @@ The graph shows that every task reaches an output layer such as `nn.Linear(width
 gradients show that each task has its own row, so that the layer is a set of heads.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from ..distributed import View
 from ..graph.parameters import Sharing
 from ..kernels.columns import Column, make_plain
 from ..support.host import to_host
-from .batch import Layout
+from .call import Layout
 from .jacobian import Jacobian
 
 
@@ -25,35 +25,45 @@ class Use(NamedTuple):
     divided: set[int]
 
 
-def find_sharing(layout: Layout, jacobian: Jacobian, keep_shared: bool) -> Sharing:
+def find_sharing(
+    layout: Layout, jacobian: Jacobian, keep_shared: bool, earlier_tasks: Collection[str] = ()
+) -> Sharing:
     """With `keep_shared`, a parameter that was shared stays so, though only one task is present."""
     params, ranks, known = layout.params, layout.ranks, layout.overlapping
-    unknown = () if params.chosen else jacobian.columns.keys() - known
-    use = find_use({p: jacobian.columns[p] for p in unknown if len(jacobian.columns[p]) > 1})
+    weighed = jacobian.without(layout.excluded)  # or a penalty on all parameters would hide heads
+    unknown = () if params.chosen else weighed.columns.keys() - known
+    use = find_use({p: weighed.columns[p] for p in unknown if len(weighed.columns[p]) > 1})
     unseen = (p for p, owner in jacobian.not_kept.items() if owner is None and not params.chosen)
+    owners = jacobian.owners()
     view = ranks.agree(
         View(
             tasks=tuple(jacobian.rows),
             named=jacobian.named,
-            owners=jacobian.owners(),
+            owners=owners,
+            weighed_owners=owners if weighed is jacobian else weighed.owners(),
             overlapping=use.overlapping.union(unseen) - known,
             partial=len(jacobian.micro_batches) > 1 or jacobian.may_share_partly,
             needs_whole_gradients=jacobian.needs_whole_gradients,
         )
     )
-    several = {position for position, owner in view.owners.items() if owner is None}
+    several, several_weighed = (
+        {position for position, owner in found.items() if owner is None}
+        for found in (view.owners, view.weighed_owners)
+    )
     overlapping = known.union(view.overlapping)
     if params.chosen:
         shared, divided = params.chosen & view.owners.keys(), set()
     else:
-        if ranks.size > 1 and (doubtful := sorted(several - overlapping)):
-            use = _use_over_ranks(layout, jacobian.in_order(view.tasks), doubtful)
+        if not ranks.alone and (doubtful := sorted(several_weighed - overlapping)):
+            use = _use_over_ranks(layout, weighed.in_order(view.tasks), doubtful)
             overlapping |= use.overlapping
-        shared = frozenset(several - use.divided | several & overlapping)
+        shared = frozenset(several_weighed - use.divided | several & overlapping)
         if keep_shared:
             shared |= overlapping & view.owners.keys()
         # With nothing else to share, as for `[x[0], x[1]]`, the user means these to be shared.
-        shared = shared or frozenset(several)
+        # A rule's only task shares with the goals' tasks, unless others take turns with it.
+        is_only_task = len({*view.tasks, *earlier_tasks} - layout.excluded) < 2
+        shared = shared or frozenset(several if is_only_task else several_weighed)
         divided = several - shared
     return Sharing(
         view.tasks,
@@ -94,7 +104,7 @@ def _use_over_ranks(layout: Layout, jacobian: Jacobian, positions: list[int]) ->
     ranks, most = layout.ranks, []
     for position in positions:
         column, param = jacobian.columns.get(position, {}), layout.params.tensors[position]
-        if ranks.shards:  # its gradients are those of all ranks already, but only a piece of them
+        if ranks.sharded:  # its gradients are those of all ranks already, but only a piece of them
             most.append(
                 ranks.maximum(_most_tasks_in_an_element(column) if column else torch.zeros(()))
             )

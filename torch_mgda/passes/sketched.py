@@ -10,7 +10,7 @@ from ..graph.parameters import Positions, Sharing
 from ..kernels.columns import Column, sum_dtype
 from .backward import Backward
 from .base import Comparison, MeasuringPasses, compare_columns
-from .batch import Batch
+from .call import Call
 from .gradients import Gradients
 from .jacobian import Jacobian
 from .sharing import find_use
@@ -23,13 +23,13 @@ class SketchedPasses(MeasuringPasses):
     After that it is added to its task's count sketch, and dropped.
     """
 
-    def __init__(self, batch: Batch, buckets: int) -> None:
-        super().__init__(batch)
+    def __init__(self, call: Call, buckets: int) -> None:
+        super().__init__(call)
         self.buckets = buckets
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
-        sketches, hides_heads = jacobian.stand_ins.setdefault(0, {}), self.batch.graph.hides_heads()
-        jacobian.begin(self.batch.tasks, backward.scale)
+        sketches, hides_heads = jacobian.stand_ins.setdefault(0, {}), self.call.graph.hides_heads()
+        jacobian.begin(self.call.tasks, backward.scale)
         for task, gradients in backward.each_task(last=False):
             jacobian.add(task, gradients)
             del gradients  # or it would live on through the next pass
@@ -46,15 +46,15 @@ class SketchedPasses(MeasuringPasses):
         late = {p: column for p, column in jacobian.columns.items() if p in compared}
         sketches = {row: s.clone() if late else s for row, s in jacobian.stand_ins[0].items()}
         self._fold(sketches, late)
-        return compare_columns(self.batch, [sketches], [self._new_sketch()], len(sharing.tasks))
+        return compare_columns(self.call, [sketches], [self._new_sketch()], len(sharing.tasks))
 
     def apply(
         self, backward: Backward, jacobian: Jacobian, weighting: ParameterWeights
     ) -> Gradients:
-        graph, shared = self.batch.graph, weighting.shared_positions
+        graph, shared = self.call.graph, weighting.shared_positions
         kept = jacobian.weighted_sums(weighting, jacobian.columns.keys() - shared)
         gradients = Gradients(kept, outside=jacobian.weighted_outside(weighting))
-        passes = self.batch.by_weights(self.batch.targets_at(shared, graph.reached), weighting)
+        passes = self.call.by_weights(self.call.targets_at(shared, graph.reached), weighting)
         for weights, targets in passes:
             starts, seeds = backward.weighted_roots(weights, list(graph.roots))
             gradients |= backward.run(starts, seeds, targets, last=targets == passes[-1][1])
@@ -62,20 +62,20 @@ class SketchedPasses(MeasuringPasses):
 
     def with_columns(self, backward: Backward, jacobian: Jacobian, wanted: Positions) -> Jacobian:
         again = Jacobian(jacobian.rows)
-        within = self.batch.targets_at(wanted, self.batch.graph.reached)
+        within = self.call.targets_at(wanted, self.call.graph.reached)
         for task, gradients in backward.each_task(last=False, within=within):
-            again.add(again.rows[self.batch.tasks.names[task]], gradients)
+            again.add(again.rows[self.call.tasks.names[task]], gradients)
         return again
 
     def _surely_shared(self, jacobian: Jacobian) -> list[int]:
-        params, columns = self.batch.params, jacobian.columns
+        params, columns, known = self.call.params, jacobian.columns, self.call.overlapping
         if params.chosen:
             return [position for position in columns if position in params.chosen]
-        known = self.batch.overlapping
         shared = [
             p for p, c in columns.items() if p in jacobian.not_kept or (len(c) > 1 and p in known)
         ]
         # Looking only at powers of two keeps the work linear in the number of tasks.
+        columns = jacobian.without(self.call.excluded).columns
         doubtful = {p: c for p, c in columns.items() if len(c) > 1 and len(c).bit_count() == 1}
         return [
             *shared,
@@ -83,7 +83,7 @@ class SketchedPasses(MeasuringPasses):
         ]
 
     def _new_sketch(self) -> Tensor:
-        params = self.batch.params.tensors
+        params = self.call.params.tensors
         return torch.zeros(self.buckets, dtype=sum_dtype(params), device=params[0].device)
 
     def _fold(self, sketches: Column, columns: dict[int, Column]) -> None:

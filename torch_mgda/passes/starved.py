@@ -15,7 +15,7 @@ from ..descent.measurement import Measurement
 from ..graph.parameters import Sharing
 from ..support.host import to_host
 from .base import compare_columns
-from .batch import Layout
+from .call import Layout
 from .gradients import stored_values
 from .jacobian import Jacobian
 from .weighting import TaskWeights
@@ -37,7 +37,7 @@ def find_starved(
     return [p for p, flag in zip(positions, layout.ranks.maximum(moved).tolist()) if not flag]
 
 
-def parts_to_solve(
+def layers_to_solve(
     layout: Layout, jacobian: Jacobian, whole: Measurement, scale: float, starved: Sequence[int]
 ) -> Iterator[Measurement]:
     """The measurement on the starved parameters, if fewer tasks reach those than reach `whole`."""
@@ -49,4 +49,4 @@ def parts_to_solve(
         yield dataclasses.replace(whole, gram=gram, shared=tuple(starved))
     elif tasks == before and len(starved) > 1:  # a stationary point: try each one alone
         for position in reversed(starved):
-            yield from parts_to_solve(layout, jacobian, whole, scale, [position])
+            yield from layers_to_solve(layout, jacobian, whole, scale, [position])

@@ -41,7 +41,8 @@ class Report:
     non_finite: tuple[str, ...] = ()
     """The tasks with a NaN or infinite gradient. If there are any, the weights are NaN."""
     losses: Tensor = dataclasses.field(default_factory=lambda: torch.zeros(0))
-    """Each task's loss in this step, over its micro-batches and ranks. A NaN counts as zero."""
+    """Each task's loss in this step, over its micro-batches and ranks. A NaN counts as zero. For a
+    limited or fixed loss, it is the mean over only those that had it."""
     shared: tuple[int, ...] = ()
     """The parameters that were taken as shared, by their position in the optimizer's groups. For
     an optimizer of `model.parameters()`, that is their position in `model.named_parameters()`."""
@@ -66,6 +67,12 @@ class Report:
             shared=tuple(position for position in measurement.shared if position >= 0),
             **fields,
         )
+
+    @classmethod
+    def _unmeasured(cls) -> "Report":
+        """For a rule that never measures."""
+        empty = torch.zeros(0, dtype=torch.float64, device="cpu")
+        return cls((), empty, empty.view(0, 0), 0.0, compared=False)
 
     def _carried_on(
         self, weights: Mapping[str, float], losses: Mapping[str, float], age: int
@@ -93,9 +100,14 @@ class Report:
         kept = self.norms != 0
         return Geometry.from_gram(self.gram[kept][:, kept], self._noise)
 
+    @cached_property
+    def weights_by_name(self) -> dict[str, float]:
+        """`weights`, as a dict."""
+        return dict(zip(self.tasks, self.weights.tolist()))
+
     @property
     def norms(self) -> Tensor:
-        """The length of each task's raw gradient."""
+        """The norm of each task's raw gradient."""
         return self._geometry.norms
 
     @property
@@ -110,7 +122,7 @@ class Report:
 
     @property
     def update_norm(self) -> float:
-        """The length of the weighted sum of the gradients."""
+        """The norm of the weighted sum of the gradients."""
         return self._geometry.length(self.weights)
 
     @property
@@ -141,7 +153,7 @@ class Report:
 
     @cached_property
     def min_norm(self) -> float:
-        """The length of the shortest weighted average of the raw gradients."""
+        """The norm of the smallest weighted average of the raw gradients."""
         if not self.stationarity > 0:
             return self.stationarity
         return self._nonzero.length(min_norm_weights(self._nonzero))
@@ -177,9 +189,11 @@ class Report:
         for task, *values in zip(self.tasks, *(column.tolist() for column in columns)):
             lines.append(task.ljust(width) + "".join(f"{value:>14.4g}" for value in values))
         lines.append(f"stationarity {self.stationarity:.4g}, min norm {self.min_norm:.4g}")
-        if self.age:
+        if self.age and (self.compared or self.mode):
             lines.append(f"held weights: the gradients were measured {self.age} step(s) ago")
-        if not self.compared:
+        if not self.compared and not self.mode:
+            lines.append("the gradients have not been measured")
+        elif not self.compared:
             lines.append("not compared: the other tasks were not in the measured batch")
         if self.approximate:
             lines.append("approximate: measured on sketches of the gradients")

@@ -1,9 +1,9 @@
-"""What a rule is."""
+"""The public interface of a rule: what it is told, and what it returns."""
 
 import abc
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,10 +11,23 @@ from ..descent.measurement import Measurement
 from .saved import tensor
 
 ByTask = Mapping[str, float]
-Ceilings = Mapping[str, tuple[float, float]]
-"""A loss above its first number has jumped. Its weight is cut as if it were the second."""
-Part = tuple[frozenset[int], ByTask]
-"""Some parameters' positions in the optimizer, and the weights that they take."""
+
+
+class Guard(NamedTuple):
+    """Lowers a task's weight in the very batch in which its loss jumps.
+
+    If `jump = |loss - center|` exceeds `threshold`, the weight is multiplied by
+    `max(clip_to / jump, floor)`. That is computed on the device, so nothing waits for it.
+    """
+
+    center: float
+    """The usual value of the loss."""
+    threshold: float
+    """The distance from `center` beyond which the loss has jumped."""
+    clip_to: float
+    """The distance that a jump counts as."""
+    floor: float = 0.0
+    """The smallest factor on the weight."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,30 +39,57 @@ class Weights:
     heads: ByTask | None = None
     """If given, the parameters that are not shared take these weights instead. A step between
     measurements must then read the graph, to find those parameters."""
+    _: dataclasses.KW_ONLY
+    default: float | None = None
+    """The weight of a task that no measurement has seen. With None, such a task causes a
+    measurement, or takes 1 where none can be made."""
+    guards: Mapping[str, Guard] = dataclasses.field(default_factory=dict)
+    """A `Guard` for any of the tasks. They act between measurements."""
+    notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """A word or two on any task's weight. `summary()` prints those that held in most steps."""
 
-    # The rest serve the package's own rules, and may change.
-    _others: float | None = 1.0
-    """The weight of a new task on a step that cannot measure it; None to divide by its loss."""
-    _measures_new: bool = True
-    """Whether a new task is a reason to measure."""
-    _ceilings: Ceilings = dataclasses.field(default_factory=dict)
-    _at_bound: Collection[str] = ()
-    _typical: float | None = None
-    """Where there are goals: the weight that a fixed term takes."""
-    _parts: Sequence[Part] = ()
-    """Shared parameters with weights of their own; see `Rule._weigh_part`."""
-    _scales: ByTask | None = None
-    """For `Report.shares`."""
-    _fallback: bool = False
-
-    def _cuts(self, losses: ByTask) -> dict[str, float]:
-        """The factor on the weight of each loss that has jumped."""
-        found = ((task, abs(losses.get(task, 0)), *pair) for task, pair in self._ceilings.items())
-        return {task: usual / loss for task, loss, ceiling, usual in found if loss > ceiling}
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"guards": {}, "notes": {}} | state)  # older pickles lack them
 
 
-class Rule(abc.ABC):
-    """Chooses the tasks' weights. Only `weigh` must be written.
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What a rule may know of the wrapped optimizer and of the user's goals."""
+
+    adaptive: bool | None = None
+    """True if the optimizer divides by the gradient's recent size, as Adam does. False if its step
+    is proportional to the gradient, as SGD's is. None if we cannot tell."""
+    learning_rate: float = 0.0
+    """The highest of its parameter groups' when it was wrapped, or 0 if it has none."""
+    priority: ByTask = dataclasses.field(default_factory=dict)
+    """The user's. It is applied to the rule's weights, so a rule need not read it."""
+    primary: str | None = None
+    """The user's. The same holds for it."""
+    excluded: frozenset[str] = frozenset()
+    """The tasks that a goal weighs, such as limited ones. The rule is not shown them."""
+
+
+class TakenStep(NamedTuple):
+    """A step that the optimizer has really taken."""
+
+    number: int
+    """The number of steps before it."""
+    losses: ByTask
+    """As for `Rule.advance`."""
+    means: ByTask
+    """Each loss as it was passed, averaged over the micro-batches and ranks that had it."""
+    weights: ByTask
+    """Those that the step used, with the goals applied, and before any guard."""
+    measurement: Measurement | None
+    """None if the step was not measured."""
+    batches: int
+    """The number of micro-batches, times the number of ranks."""
+    learning_rate: float
+    """That of the first parameter group, or 0 if it is not known."""
+
+
+class Rule(abc.ABC):  # noqa: B024  (either of two methods will do; see `check_rule`)
+    """Chooses the tasks' weights. Write `weigh` or, if the losses are all that you need, `hold`.
 
     A rule never changes. What it learns is in a *state*, which each method is given and must leave
     as it is, returning a new one. The optimizer keeps that only if the step is really taken, so
@@ -62,32 +102,50 @@ class Rule(abc.ABC):
         """Stored with the state. A rule of another name refuses to load it."""
         return type(self).__name__
 
+    @property
+    def reports_only(self) -> bool:
+        """True promises that every weight is 1. The update is then the plain sum's, bit for bit."""
+        return False
+
+    def configure(self, setting: Setting) -> "Rule":
+        """The rule to use in this setting. By default, this one.
+
+        Args:
+            setting: given when the optimizer is built, and again whenever a goal changes.
+        """
+        return self
+
     def init(self) -> Any:
         """The state before the first step. By default, an empty dict."""
         return {}
 
     def due(self, state: Any, step: int) -> bool:
-        """Whether to measure the tasks' gradients. By default, always.
+        """Whether to measure the tasks' gradients. By default always, or without `weigh` never.
 
-        The first step is measured anyway, and so is one with a task that `hold` has no weight for.
+        A rule that has `weigh` is also measured on the first step, and when a new task comes.
 
         Args:
             state: as the last step left it.
             step: the number of steps taken so far.
         """
-        return True
+        return reads_gradients(self)
 
-    @abc.abstractmethod
     def weigh(self, state: Any, measurement: Measurement) -> tuple[Weights, Any]:
         """The weights of a measuring step, and the new state. A NaN weight skips the step.
+
+        By default they are those of `hold`.
 
         Args:
             state: as the last step left it.
             measurement: of this step.
         """
+        held = self.hold(state)
+        new = dict.fromkeys(measurement.tasks, 1.0 if held.default is None else held.default)
+        heads = None if held.heads is None else new | dict(held.heads)
+        return dataclasses.replace(held, shared=new | dict(held.shared), heads=heads), state
 
     def hold(self, state: Any) -> Weights:
-        """The weights of a step that is not measured.
+        """The weights of a step that is not measured. Each task of the last `weigh` needs one.
 
         Args:
             state: as the last step left it.
@@ -103,6 +161,32 @@ class Rule(abc.ABC):
                 infinite loss is left out.
         """
         return state
+
+    def after_step(self, state: Any, step: TakenStep) -> Any:
+        """Write this in place of `advance` if you need more than the losses.
+
+        Args:
+            state: as for `advance`.
+            step: all that is known of the step.
+        """
+        return self.advance(state, step.losses)
+
+    def warnings(self, state: Any, step: int) -> Mapping[str, str]:
+        """Messages for the user, by topic. Each topic is shown once. By default, none.
+
+        Args:
+            state: as the last step left it.
+            step: the number of steps taken so far.
+        """
+        return {}
+
+    def advice(self, state: Any) -> str:
+        """A sentence for the advice of `summary()`. By default, none.
+
+        Args:
+            state: as the last step left it.
+        """
+        return ""
 
     def save(self, state: Any) -> Any:
         """The state as dicts, lists, numbers, strings and tensors. By default, it is that already.
@@ -121,49 +205,13 @@ class Rule(abc.ABC):
         _check_form(saved, self.init())
         return saved
 
-    # The rest serve the package's own rules, and may change.
 
-    _remembers = True
-    """Whether a step's weights depend on earlier steps, so that the steps must be alike: a shared
-    parameter then stays shared, and scaled micro-batches count as averaged."""
-    _has_state = True
-    _sums_outside = False
-    """Whether `weigh` always gives `heads`, so that tensors outside the optimizer take the sum."""
-    _needs_exact_heads = False
-    """Whether `head_norms` must be those of the gradients' mean over the ranks."""
-    _equalises = False
-    """Whether it means every task to have a say, so that one with all the weight is a fault."""
-    _only_looks = False
-    """Whether every weight is always 1. The user's own backward pass can then make the update."""
-    _variant = ""
-    """The options without which the state would mean something else."""
-
-    def _for_optimizer(self, sets_own_length: bool | None) -> "Rule":
-        """With any option filled in that depends on the wrapped optimizer; see `wrapped.py`."""
-        return self
-
-    def _with_priority(self, priority: ByTask) -> "Rule":
-        if priority:
-            raise ValueError(
-                "priority, limits and fixed have no meaning for a rule of your own. Give the "
-                f"preference to {self.name} itself."
-            )
-        return self
-
-    def _restart(self, state: Any) -> Any:
-        """Something has changed that the held weights do not know of. The next step measures."""
-        return state
-
-    def _warnings(self, state: Any, step: int) -> dict[str, str]:
-        return {}
-
-    def _weigh_part(self, state: Any, part: Measurement) -> tuple[ByTask, Any]:
-        """For shared layers that `weigh`, whose state this is, has left without any gradient."""
-        return self.weigh(state, part)[0].shared, state
+def reads_gradients(rule: Rule) -> bool:
+    return type(rule).weigh is not Rule.weigh
 
 
 def _check_form(saved: Any, initial: Any) -> None:
-    """What `init` gives must be there, and its tensors must have kept their shapes."""
+    """The keys that `init` gives must be there, and its tensors must have kept their shapes."""
     if isinstance(initial, dict):
         if not isinstance(saved, dict) or initial.keys() - saved.keys():
             raise ValueError(f"it is not a dict with the keys {list(initial)}")

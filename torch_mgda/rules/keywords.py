@@ -1,57 +1,82 @@
 """The rule that `MGDAOptimizer`'s keywords describe."""
 
-from collections.abc import Mapping
+import warnings
 from typing import Any
 
 from ..descent.methods import DEFAULT_TOL
 from ..descent.normalize import DEFAULT_DELTA
-from .auto import Auto
 from .balanced import Balanced
-from .base import Rule
-from .mgda import MGDA
-
-DEFAULTS: dict[str, Any] = {
-    "method": "min_norm",
-    "normalize": "l2",
-    "rescale": "median",
-    "every": 1,
-}
-DEFAULTS |= {"heads": "plain", "tol": DEFAULT_TOL, "delta": DEFAULT_DELTA}
-AUTO: dict[str, Any] = {"normalize": "relative", "rescale": "relative", "every": "auto"}
-AUTO |= {"heads": None, "micro_batches": "joint"}
+from .base import Rule, reads_gradients
+from .older.auto import Auto
+from .older.mgda import MGDA
 
 
-def preset(rule: Rule | str | None, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The constructor's keywords for a rule or a class method's name, and further options."""
-    if rule == "auto":
-        return AUTO | dict(options)
-    if rule == "balanced":
-        own = {key: value for key, value in options.items() if key in ("within", "every")}
-        return {key: options[key] for key in options if key not in own} | {"rule": Balanced(**own)}
+class _Default:
+    def __repr__(self) -> str:
+        return "<the rule's own>"
+
+
+DEFAULT: Any = _Default()
+"""For a keyword that was not given. Its value then depends on the rule."""
+
+NAMED: dict[str, type[Rule]] = {"balanced": Balanced}
+OWN_KEYWORDS = {"balanced": ("within", "every")}
+PLAIN: dict[str, Any] = {"method": "min_norm", "normalize": "l2", "rescale": "median", "every": 1}
+PLAIN |= {"heads": "plain", "tol": DEFAULT_TOL, "delta": DEFAULT_DELTA}
+AUTO = PLAIN | {"normalize": "relative", "rescale": "relative", "every": "auto", "heads": None}
+
+
+def check_rule(rule: Rule | str | None) -> None:
     if isinstance(rule, str):
-        raise ValueError(f"Unknown rule {rule!r}. Use 'balanced', 'auto', or a Rule.")
-    return {"rule": rule, **options}
-
-
-def read_rule(rule: Rule | None, keywords: dict[str, Any], sets_own_length: bool | None) -> Rule:
-    """`sets_own_length` is that of the wrapped optimizer."""
-    if rule is None:
-        options = DEFAULTS | keywords
-        words = {value for value in options.values() if isinstance(value, str)}
-        if options["heads"] == "plain" and words.isdisjoint({"relative", "auto"}):
-            return MGDA(**{key: value for key, value in options.items() if key != "heads"})
-        rule = Auto(**options)
-    elif not isinstance(rule, Rule):
+        if rule not in (names := [*NAMED, "auto"]):
+            raise ValueError(f"Unknown rule {rule!r}. Use one of {names}, or a Rule.")
+    elif not isinstance(rule, Rule | None):
         raise TypeError(
-            f"rule must be an instance of a Rule, such as torch_mgda.rules.Auto(), not {rule!r}."
+            f"rule must be a name such as 'balanced', or an instance of a Rule, not {rule!r}."
         )
-    elif given := [k for k, v in keywords.items() if not _is_default(v, DEFAULTS[k])]:
-        raise ValueError(
-            f"{given} would describe a rule, but the rule is {rule.name} already. Leave them out, "
-            "or give them to a rule that takes them."
-        )
-    return rule._for_optimizer(sets_own_length)
+    elif rule is not None and not reads_gradients(rule) and type(rule).hold is Rule.hold:
+        raise TypeError(f"{rule.name} must define weigh() or, if it never measures, hold().")
 
 
-def _is_default(value: object, default: object) -> bool:
-    return type(value) is type(default) and value == default
+def read_rule(rule: Rule | str | None, keywords: dict[str, Any]) -> Rule:
+    check_rule(rule)
+    given = {key: value for key, value in keywords.items() if value is not DEFAULT}
+    if rule is None or rule == "auto":
+        if "within" in given:
+            raise ValueError("within is an option of rule='balanced'. Pass that, or leave it out.")
+        return _older_rule((PLAIN if rule is None else AUTO) | given)
+    if isinstance(rule, str):
+        own = {key: given.pop(key) for key in OWN_KEYWORDS[rule] if key in given}
+        rule = NAMED[rule](**own)
+    if given:
+        _refuse_or_warn(given, rule)
+    return rule
+
+
+def _older_rule(options: dict[str, Any]) -> Rule:
+    words = {value for value in options.values() if isinstance(value, str)}
+    if options["heads"] == "plain" and words.isdisjoint({"relative", "auto"}):
+        return MGDA(**{key: value for key, value in options.items() if key != "heads"})
+    return Auto(**options)
+
+
+def _refuse_or_warn(given: dict[str, Any], rule: Rule) -> None:
+    """Released programs may spell out the plain constructor's defaults beside a rule."""
+    changed = [k for k, v in given.items() if type(v) is not type(PLAIN.get(k)) or v != PLAIN[k]]
+    message = (
+        f"{changed or list(given)} would describe a rule, but the rule is {rule.name} already. "
+        "Leave them out, or give them to a rule that takes them."
+    )
+    if changed:
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=4)
+
+
+def recommend_balanced(adapter: str, default: str | None) -> None:
+    """For the adapters that were released with an older rule as their default."""
+    used, silence = (default, f"rule={default!r}") if default else ("MGDA", "rule=rules.MGDA()")
+    warnings.warn(
+        f"{adapter} uses {used} by default, which cancels your coefficients: balanced is "
+        f"recommended.\nPass rule='balanced', or {silence} to go on without this warning.",
+        stacklevel=3,
+    )

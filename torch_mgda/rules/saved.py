@@ -16,6 +16,20 @@ def number(value: Any) -> float:
     return value
 
 
+def positive(value: Any) -> float:
+    if number(value) <= 0:
+        raise ValueError(f"{value!r} is not positive")
+    return value
+
+
+def not_negative(value: Any) -> float:
+    return 0.0 if value == 0 else positive(value)
+
+
+def count(value: Any) -> int:
+    return int(not_negative(value))
+
+
 def numbers(saved: Mapping[str, Any]) -> dict[str, float]:
     return {task: number(value) for task, value in saved.items()}
 
@@ -27,7 +41,10 @@ def records(kind: type[Record], saved: Mapping[str, Any]) -> dict[str, Record]:
 
 def rows(records: Mapping[str, tuple[Any, ...]]) -> dict[str, list[Any]]:
     """What `records` reads."""
-    return {task: list(record) for task, record in records.items()}
+    return {
+        task: [list(field) if isinstance(field, tuple) else field for field in record]
+        for task, record in records.items()
+    }
 
 
 def tensor(saved: Any, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from ..graph.parameters import Sharing
+from ..reporting.ledger import Account, Ledger, Mean, Streak
 from ..reporting.report import Report
-from ..reporting.summary import Account, Ledger
 from ..rules import saved
-from ..rules.goals import Goals
-from ..training.closing import booked
+from ..rules.with_goals import Goals
+from ..training.committing import committed
 from ..training.run import OpenStep, Progress, Run
-from . import migrations
+from . import float64, migrations
 
-VERSION = 3
+VERSION = 4
 KEY = "mgda"
 AFRESH = (
     f'To keep the wrapped optimizer\'s state and start the weights afresh, set state_dict["{KEY}"] '
@@ -32,7 +32,7 @@ def add_to(state_dict: dict[str, Any], run: Run) -> dict[str, Any]:
     that a new optimizer has. So the first group carries our state too, in a tuple, which counts as
     one value. Both name the same objects, so a file holds them once.
     """
-    ours, (first, *others) = save(run), state_dict["param_groups"]
+    ours, (first, *others) = float64.pack(save(run)), state_dict["param_groups"]
     first = {key: value for key, value in first.items() if key != KEY}
     entry = {KEY: (ours,)} if needs_group_entry(run) else {}
     return state_dict | {KEY: ours, "param_groups": [first | entry, *others]}
@@ -40,7 +40,7 @@ def add_to(state_dict: dict[str, Any], run: Run) -> dict[str, Any]:
 
 def needs_group_entry(run: Run) -> bool:
     """Other runs get none, so that their older distributed checkpoints lack no key."""
-    return run.goals.has_state or run.options.joint
+    return run.goals.has_state or run.options.joint or bool(run.assigned)
 
 
 @contextlib.contextmanager
@@ -51,7 +51,7 @@ def loading(state_dict: dict[str, Any], run: Run) -> Iterator[None]:
         ours = state_dict.pop(KEY)
     else:
         ours = entry[0] if entry and isinstance(entry, tuple | list) else migrations.unpack(entry)
-    ours = migrations.upgrade(ours, VERSION, had_group_entry=bool(entry)) if ours else None
+    ours = migrations.upgrade(float64.unpack(ours), VERSION, bool(entry)) if ours else None
     before = copy.deepcopy(run.goals.save(run.progress.state))
     try:
         loaded = read(ours, run, sum(len(group["params"]) for group in state_dict["param_groups"]))
@@ -59,22 +59,33 @@ def loading(state_dict: dict[str, Any], run: Run) -> Iterator[None]:
     except BaseException:
         run.goals.load(before)  # a user's method keeps its state in itself
         raise
+    _warn_of_overridden_goals(run, loaded.goals)
     loaded.put_in(run)
 
 
+def _warn_of_overridden_goals(run: Run, loaded: Goals) -> None:
+    for name, given in run.goals.values.items():
+        if given and given != (stored := loaded.values[name]):
+            warnings.warn(
+                f"The checkpoint's {name}={stored!r} was assigned during training, and replaces "
+                f"{name}={given!r}. To use yours, assign optimizer.{name} after loading.",
+                stacklevel=5,
+            )
+
+
 def save(run: Run) -> dict[str, Any]:
-    progress, goals = booked(run), run.goals
+    progress, goals = committed(run), run.goals
     sharing = progress.sharing
     return {
         "version": VERSION,
         "rule": goals.rule.name,
-        "variant": goals.variant,
+        "variant": goals.traits.variant,
         **goals.save(progress.state),
-        "goals": {name: value for name, value in goals.as_dict().items() if name in run.assigned},
+        "goals": {name: value for name, value in goals.values.items() if name in run.assigned},
         "steps": progress.steps,
         "age": progress.age,
         "tasks": list(progress.tasks),
-        "must_measure": progress.must_measure,
+        "must_measure": progress.has_unmeasured_task,
         "skips": progress.skips,
         "trainable": None if progress.trainable is None else sorted(progress.trainable),
         "ledger": _plain_ledger(progress.ledger),
@@ -105,13 +116,13 @@ class Loaded(NamedTuple):
 def read(ours: dict[str, Any] | None, run: Run, params: float = math.inf) -> Loaded:
     """Checks it all, and changes nothing in `run`. The checkpoint has `params` parameters."""
     if ours is None:
-        return Loaded(run.goals, run.assigned, Progress(run.goals.init()))
+        return Loaded(run.goals, run.assigned, Progress(run.goals.init(), Ledger()))
     same_rule = _is_of_this_rule(ours, run.goals)
     try:
         ours = _checked_copy(ours)
         goals, assigned = run.goals.changed(**ours["goals"]), run.assigned | ours["goals"].keys()
         if not same_rule:
-            return Loaded(goals, assigned, Progress(goals.init()))
+            return Loaded(goals, assigned, Progress(goals.init(), Ledger()))
         overlapping = _positions(ours["overlapping"], params)
         progress = _read_progress(ours, goals, params)
         return Loaded(goals, assigned, progress, overlapping, bool(ours["passes_communicate"]))
@@ -122,7 +133,7 @@ def read(ours: dict[str, Any] | None, run: Run, params: float = math.inf) -> Loa
 
 def _is_of_this_rule(ours: dict[str, Any], goals: Goals) -> bool:
     theirs, variant, name = ours.get("rule"), ours.get("variant"), goals.rule.name
-    if theirs == name and variant in (goals.variant, None):
+    if theirs == name and variant in (goals.traits.variant, None):
         return True
     if theirs != name and variant is not None:
         raise ValueError(
@@ -130,9 +141,11 @@ def _is_of_this_rule(ours: dict[str, Any], goals: Goals) -> bool:
             f"{name}. Build it as the saved one was built. {AFRESH}"
         )
     # Older releases did not say which rule they had, and loaded into any; so do changed options.
-    if theirs is None and goals.reads_older_state:
+    if theirs is None and goals.traits.is_older:
         return True
-    described = (f"{n} ({v})" if v else n for n, v in ((theirs, variant), (name, goals.variant)))
+    described = (
+        f"{n} ({v})" if v else n for n, v in ((theirs, variant), (name, goals.traits.variant))
+    )
     if theirs is not None:
         warnings.warn(
             "This checkpoint was made by the rule {}, but this optimizer has the rule {}. The "
@@ -170,13 +183,13 @@ def _read_progress(ours: dict[str, Any], goals: Goals, params: float) -> Progres
         shared, divided = (_positions(sharing[key], params) for key in ("shared", "divided"))
         sharing = Sharing((), owners, shared, divided)
     return Progress(
-        steps=int(saved.number(ours["steps"])),
-        age=int(saved.number(ours["age"])),
+        steps=saved.count(ours["steps"]),
+        age=saved.count(ours["age"]),
         tasks=tuple(ours["tasks"]),
         measured=measured if sharing else None,
         sharing=sharing,
-        must_measure=bool(ours["must_measure"]),
-        skips=int(saved.number(ours["skips"])),
+        has_unmeasured_task=bool(ours["must_measure"]),
+        skips=saved.count(ours["skips"]),
         trainable=None if ours["trainable"] is None else _positions(ours["trainable"], params),
         ledger=_read_ledger(ours["ledger"]) if ours["ledger"] else Ledger(),
         state=goals.load(ours),
@@ -184,17 +197,34 @@ def _read_progress(ours: dict[str, Any], goals: Goals, params: float) -> Progres
 
 
 def _plain_ledger(ledger: Ledger) -> dict[str, Any]:
-    conflicts = saved.triangle(ledger.conflicts)
-    return vars(ledger) | {"accounts": saved.rows(ledger.accounts), "conflicts": conflicts}
+    tasks, *tables, excluded = ledger.streak
+    return {
+        "steps": ledger.steps,
+        "measurements": ledger.measurements,
+        "accounts": saved.rows(ledger.accounts),
+        "conflicts": saved.triangle(ledger.conflicts),
+        "streak": [ledger.streak_steps, list(tasks), *map(dict, tables), sorted(excluded)],
+    }
 
 
 def _read_ledger(stored: dict[str, Any]) -> Ledger:
-    steps, measurements = (int(saved.number(stored[key])) for key in ("steps", "measurements"))
-    accounts = saved.records(Account, stored["accounts"])
     size = math.isqrt(2 * len(stored["conflicts"]))
+    steps, tasks, weights, notes, guarded, excluded = stored["streak"]
     return Ledger(
-        steps, measurements, accounts, saved.symmetric(stored["conflicts"], size, torch.int32)
+        saved.count(stored["steps"]),
+        saved.count(stored["measurements"]),
+        {task: _read_account(*row) for task, row in stored["accounts"].items()},
+        saved.symmetric(stored["conflicts"], size, torch.int32),
+        Streak(
+            tuple(tasks), saved.numbers(weights), notes, saved.numbers(guarded), frozenset(excluded)
+        ),
+        saved.count(steps),
     )
+
+
+def _read_account(weight: Any, norm: Any, loss: Any, *rest: Any) -> Account:
+    sizes = (Mean._make(map(saved.not_negative, mean)) for mean in (norm, loss))
+    return Account(Mean._make(map(saved.number, weight)), *sizes, *rest)  # type: ignore[arg-type]
 
 
 def _plain_report(report: Report) -> dict[str, Any]:

@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from .version_3 import from_3
+
 
 def unpack(group_entry: bytes | None) -> dict[str, Any] | None:
     """Version 2 kept the parameter group's copy as a file's bytes."""
@@ -21,8 +23,9 @@ def upgrade(stored: dict[str, Any], newest: int, had_group_entry: bool) -> dict[
             f"{newest}. Upgrade torch_mgda."
         )
     try:
-        return stored if version == newest else _from_2(stored, had_group_entry)
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        stored = _from_2(stored, had_group_entry) if version < 3 else stored
+        return from_3(stored) if version < 4 else stored
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"This checkpoint's MGDA state is damaged: {error!r}.") from error
 
 

@@ -3,13 +3,13 @@
 It names public classes only, so that all others may move.
 """
 
-import dataclasses
 from typing import Any
 
 from ..passes.jacobian import Jacobian, MicroBatch
-from ..rules.goals import Goals
+from ..rules.base import Setting
 from ..rules.keywords import read_rule
-from ..training.options import Options, mode_of
+from ..rules.with_goals import Goals
+from ..training.options import Options, read_mode
 from ..training.run import Run
 from . import checkpoints, migrations
 
@@ -17,13 +17,14 @@ JACOBIAN_FIELDS = ("rows", "named", "columns", "vacant")
 
 
 def save(run: Run) -> dict[str, Any]:
-    stored = run.open.stored
+    stored, options = run.open.stored, run.options
     return {
         "version": checkpoints.VERSION,
         "checkpoint": checkpoints.save(run),
         "rule": run.goals.given,
-        "goals": run.goals.as_dict(),
-        "options": {f.name: getattr(run.options, f.name) for f in dataclasses.fields(run.options)},
+        "goals": run.goals.values,
+        "setting": (run.goals.optimizer.adaptive, run.goals.optimizer.learning_rate),
+        "options": vars(options) | options.mode.as_keywords(),
         "report": run.report,
         "suspects": run.open.suspects,
         "accumulated": stored
@@ -32,12 +33,19 @@ def save(run: Run) -> dict[str, Any]:
     }
 
 
-def load(stored: dict[str, Any]) -> Run:
+def load(stored: dict[str, Any], setting: Setting) -> Run:
+    """`setting` describes the wrapped optimizer, for older pickles, which have no such entry."""
     stored = _from_2(stored) if stored["version"] < 3 else stored
     ours = migrations.upgrade(stored["checkpoint"], checkpoints.VERSION, had_group_entry=True)
-    options = stored["options"]
-    options = {"mode": mode_of(options["sketch"], options["batched"], "exact")} | options
-    run = Run(Options(**options), Goals(stored["rule"], **stored["goals"]))
+    options, setting = (
+        dict(stored["options"]),
+        Setting(*stored["setting"]) if "setting" in stored else setting,
+    )
+    mode = read_mode(
+        options.pop("mode", None), options.pop("sketch"), options.pop("batched"), "exact"
+    )
+    goals = Goals(stored["rule"].configure(setting), setting, **stored["goals"])
+    run = Run(Options(mode=mode, **options), goals)
     checkpoints.read(ours | {"rule": run.goals.rule.name}, run).put_in(run)
     run.latest, run.open.suspects = stored["report"], set(stored["suspects"])
     if fields := stored["accumulated"]:
@@ -53,7 +61,7 @@ def _from_2(old: dict[str, Any]) -> dict[str, Any]:
     goals = {"priority": keywords.pop("priority", None)}
     return old | {
         "checkpoint": old | {"method": None},
-        "rule": read_rule(None, keywords | {"every": options.pop("every", 1)}, None),
+        "rule": read_rule(None, keywords | {"every": options.pop("every", 1)}),
         "goals": goals,
         "options": options,
     }

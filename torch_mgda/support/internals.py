@@ -1,8 +1,10 @@
 """Every private PyTorch interface that the package uses. Each is pinned by a test."""
 
+import collections
 import contextlib
 import copy
 import functools
+import gc
 import re
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -12,6 +14,8 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 from torch.autograd.graph import Node
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.hooks import RemovableHandle
 
 Edge = tuple[Node, int]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -165,6 +169,59 @@ def backward_wants(leaf: Tensor) -> bool:
         return True
 
 
+def hooks_registered() -> int:
+    """How many hooks of any kind have been registered. It is the number of the next one."""
+    return RemovableHandle.next_id
+
+
+def hook_tables(numbers: range) -> list[dict[int, Callable[..., Any]]]:
+    """The tables that begin with one of these hooks, as `hooks_registered` numbers them.
+
+    An activation's table is kept by its node, which does not show it, so the collector is asked.
+    """
+    tables = (x for x in gc.get_objects() if type(x) is collections.OrderedDict and x)
+    return [
+        table
+        for table in tables
+        if type(key := next(iter(table))) is int and key in numbers and callable(table[key])
+    ]
+
+
+class _WriteReporter(TorchDispatchMode):
+    OVERWRITING = re.compile("aten::(copy|zero|fill|set|resize|normal|uniform|bernoulli)_")
+
+    def __init__(self, report: Callable[[Tensor, bool], None]) -> None:
+        super().__init__()
+        self.report = report
+
+    def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        schema = func._schema
+        given = dict(zip((argument.name for argument in schema.arguments), args)) | (kwargs or {})
+        for argument in schema.arguments:
+            if argument.alias_info and argument.alias_info.is_write:
+                overwrites = argument.is_out or self.OVERWRITING.fullmatch(schema.name)
+                for tensor in _tensors_in(given.get(argument.name)):
+                    self.report(tensor, not overwrites)
+        result = func(*args, **kwargs or {})
+        if not any(returned.alias_info for returned in schema.returns):
+            for tensor in _tensors_in(result):
+                self.report(tensor, False)
+        return result
+
+
+def _tensors_in(value: object) -> list[Tensor]:
+    items = value if isinstance(value, list | tuple) else [value]
+    return [item for item in items if isinstance(item, Tensor)]
+
+
+def writes_reported(report: Callable[[Tensor, bool], None]) -> Any:
+    """A context in which `report` gets each tensor that is made or is about to be changed.
+
+    Its second argument says whether the new values depend on the old.
+    """
+    return _WriteReporter(report)
+
+
 def has_hooks(tensor: Tensor) -> bool:
     return bool(tensor._backward_hooks)
 
@@ -235,14 +292,14 @@ def donates_buffers(compiled: Node) -> bool:
 
 def hand_out_copies(node: Node) -> None:
     """Lets a Python function's backward overwrite copies of what it saved, but for parameters."""
-    saved = [s for s in _saved_tensors(node) if s.unpack_hook is None and _is_plain(s.data)]
+    saved = [s for s in _saved_tensors(node) if s.unpack_hook is None and is_plain(s.data)]
     if saved and is_python_function(node) and not unpack_hooks(node):
         _ = node.saved_tensors  # type: ignore[attr-defined]  # hooks would switch off its check
     for tensor in saved:
         tensor.register_hooks(Tensor.detach, _copy)
 
 
-def _is_plain(data: object) -> bool:
+def is_plain(data: object) -> bool:
     return type(data) is Tensor and data.layout is torch.strided
 
 
@@ -350,7 +407,7 @@ def queue_all_reduce(sink: Node) -> None:
     sink._forward_cls.backward(sink)  # type: ignore[attr-defined]
 
 
-def groups_holding_back(sharded: Any) -> list[Any]:
+def unsynced_groups(sharded: Any) -> list[Any]:
     """The parameter groups of this FSDP2 module that keep gradients for a later backward pass."""
     state = sharded._get_fsdp_state()
     several = hasattr(state, "_fsdp_param_groups")  # older releases have at most one

@@ -5,26 +5,26 @@ from collections.abc import Collection, Iterable
 
 from torch import nn
 
-from ..passes.batch import Batch
+from ..passes.call import Call
 from ..support import internals
 
-STEPS_WITHOUT_COMBINE = 10
+STEPS_WITHOUT_COMBINE, COMBINES_WITHOUT_STEP = 10, 30
 
 
 class Advice:
     def __init__(self) -> None:
         self._said: set[str] = set()
         self._tasks: dict[str, None] = {}
-        self._plain_steps = 0
+        self._plain_steps = self._discarded_steps = 0
 
-    def on_batch(self, batch: Batch) -> None:
-        if not batch.graph.roots and batch.ranks.size == 1:
+    def on_call(self, call: Call) -> None:
+        if not call.graph.roots and call.ranks.alone:
             warnings.warn("Every loss is a constant: this batch has no gradient.", stacklevel=5)
 
-    def on_measuring(self, batch: Batch, reached_by_several: int) -> None:
-        if batch.ranks.shards:  # the graph shows only FSDP2's copies of the parameters
+    def on_parameters_outside(self, call: Call, reached_by_several: int) -> None:
+        if call.ranks.sharded:  # the graph shows only FSDP2's copies of the parameters
             return
-        leaves = batch.graph.tensors(reached_by_several & ~batch.held)
+        leaves = call.graph.tensors(reached_by_several & ~call.in_optimizer)
         outside = (t for t in leaves if isinstance(t, nn.Parameter))
         if left_out := [t for t in outside if t.requires_grad and internals.backward_wants(t)]:
             self.say(
@@ -46,6 +46,7 @@ class Advice:
             )
 
     def on_step(self, combined: bool) -> None:
+        self._discarded_steps = 0
         self._plain_steps = 0 if combined else self._plain_steps + 1
         if self._plain_steps == STEPS_WITHOUT_COMBINE:
             self.say(
@@ -53,6 +54,16 @@ class Advice:
                 f"step() has been called {STEPS_WITHOUT_COMBINE} times in a row without combine, "
                 "so the tasks are not being balanced. Call optimizer.combine(losses).backward() in "
                 "place of the sum's backward().",
+            )
+
+    def on_discarded_step(self) -> None:
+        self._discarded_steps += 1
+        if self._discarded_steps == COMBINES_WITHOUT_STEP:
+            self.say(
+                "no step",
+                f"The gradients of combine have been cleared {COMBINES_WITHOUT_STEP} times in a "
+                "row without MGDAOptimizer.step(), so its weights and limits learn nothing. "
+                "Call step() on the MGDAOptimizer, and not on the optimizer inside it.",
             )
 
     def on_separate_micro_batches(self) -> None:

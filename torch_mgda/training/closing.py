@@ -1,8 +1,5 @@
-"""Closes a step of either kind: steps the wrapped optimizer, or skips, and books what was taken."""
+"""Closes a step of either kind: steps the wrapped optimizer, or skips it."""
 
-import dataclasses
-import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,20 +8,19 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..distributed import Ranks
-from ..graph.parameters import Parameters, trainable_positions
-from ..passes.batch import Layout
-from ..passes.totals import step_losses
-from ..rules.fixed import typical_weight
+from ..graph.parameters import trainable_positions
 from ..support import internals
 from ..support.host import Readback
-from . import grads, refusals
-from .measuring import solve_stored
-from .run import OpenStep, Progress, Run
-from .wrapped import may_use_closure
+from . import grads
+from .committing import commit, warn_non_finite
+from .run import OpenStep, Run
+from .stored import add_stored_to_grads
+from .wrapped import learning_rate, may_use_closure
 
 Closure = Callable[[], Any]
 
-SKIPS_BEFORE_MEASURING = 3
+# Where each step has one task, all must have had their turn by this step.
+TURNS = 20
 
 
 class _NonFiniteError(Exception):
@@ -54,7 +50,7 @@ class Closing:
                 self._check(by_flag=True)
                 result = self._step(**options)
         except _NonFiniteError:
-            _warn(self.run.open, "Skipping this step")
+            warn_non_finite(self.run.open, "Skipping this step")
             self._close(torch.ones((), device="cpu"), warned=True)
             result = None
         else:  # under a scaler, a skipped step is no news
@@ -67,7 +63,9 @@ class Closing:
             self.losses.append(closure())
 
     def _check(self, by_flag: bool) -> None:
-        self._add_stored_micro_batches()
+        if self.run.open.stored:
+            add_stored_to_grads(self.run, self.params)
+        self._check_names()
         if self.flags or (non_finite := self._non_finite()) is None:
             return  # a scaler has looked already, or each task's gradient was found finite
         # A fused optimizer can skip a step on the device, which spares us a wait for the flag.
@@ -76,13 +74,12 @@ class Closing:
         elif non_finite:
             raise _NonFiniteError
 
-    def _add_stored_micro_batches(self) -> None:
-        run, params = self.run, self.params
-        if stored := run.open.stored:
-            refusals.check_unscaled(stored)
-            ranks = Ranks(run.options.process_group, params)
-            layout = Layout(Parameters(params, run.options.shared_params), ranks, run.overlapping)
-            grads.add_to(params, *solve_stored(run, layout), ranks)
+    def _check_names(self) -> None:
+        """Only now have all micro-batches shown their losses."""
+        run, tasks = self.run, dict.fromkeys(self.run.open.tasks)
+        take_turns = len(tasks) == 1 and run.progress.steps < TURNS
+        if run.goals.goals and tasks and not take_turns:
+            run.goals.check_names(dict.fromkeys(run.progress.ledger.tasks) | tasks)
 
     def _non_finite(self) -> Tensor | None:
         """A flag on the device, set if `.grad` has a NaN or an infinity. None if it cannot have."""
@@ -107,7 +104,7 @@ class Closing:
                 if len(self.losses) == 1 and internals.versions(self.params) == versions:
                     raise
                 # The optimizer has moved the parameters to look ahead, and must move them back.
-                _warn(self.run.open, "Using a zero gradient")
+                warn_non_finite(self.run.open, "Using a zero gradient")
                 self.optimizer.zero_grad(set_to_none=False)
                 self.run.open = OpenStep()
             return self.losses[-1]
@@ -125,70 +122,11 @@ class Closing:
     def _close(self, skipped: Tensor | None, warned: bool) -> None:
         run, step = self.run, self.run.open
         run.advice.on_step(combined=step.backward_id is not None or step.is_measuring)
+        run.hooks_registered = internals.hooks_registered()
         if step.losses:
-            book(run)
+            commit(run)
             step.skipped, step.warned = None if skipped is None else Readback(skipped), warned
-            step.jacobian, run.closed = None, step
+            step.jacobian, step.learning_rate = None, learning_rate(self.optimizer)
+            run.closed = step
             if step.solved:
                 step.trainable = trainable_positions(self.params)
-
-
-def book(run: Run) -> None:
-    step, run.progress, run.closed = run.closed, booked(run), None
-    if step and step.skipped and not step.warned and _was_skipped(step):
-        _warn(step, "Skipped the last step")  # the device did, and only now do we know
-
-
-def booked(run: Run) -> Progress:
-    """The progress with the last step in it. That step's losses must be waited for."""
-    progress, step, goals = run.progress, run.closed, run.goals
-    if step is None:
-        return progress
-    if _was_skipped(step):
-        # One NaN batch changes nothing. But held weights may be the cause, and must not stay.
-        skips = progress.skips + 1
-        stuck = skips >= SKIPS_BEFORE_MEASURING
-        return dataclasses.replace(
-            progress, skips=skips, must_measure=progress.must_measure or stuck
-        )
-    assert step.weights is not None
-    losses = {t: x for t, x in step_losses(step.losses, step.joint).items() if math.isfinite(x)}
-    weights, solved, ledger = step.weights, step.solved, progress.ledger
-    typical = weights._typical or typical_weight(weights.shared) or 1.0
-    ledger = ledger.after_step(weights.shared, typical, losses, weights._at_bound)
-    if solved is None:
-        state = goals.advance(progress.state, losses, weights)
-        # A task that only some ranks had may be rare, so measure often until it has been caught.
-        new_task = weights._measures_new and any(part.ranks_with_new_task for part in step.losses)
-        return dataclasses.replace(
-            progress,
-            state=goals.restart(state) if new_task else state,
-            steps=progress.steps + 1,
-            age=progress.age + 1,
-            must_measure=new_task,
-            skips=0,
-            ledger=ledger,
-        )
-    state = goals.advance(solved.state, losses, weights)
-    return Progress(
-        state=goals.restart(state) if progress.has_thawed(step.trainable) else state,
-        steps=progress.steps + 1,
-        age=1,
-        tasks=tuple(dict.fromkeys(progress.tasks + solved.report.tasks)),
-        measured=solved.report,
-        sharing=solved.sharing.after(progress.sharing),
-        trainable=step.trainable,
-        ledger=ledger.after_measuring(solved.report, solved.with_heads),
-    )
-
-
-def _was_skipped(step: OpenStep) -> bool:
-    """With a NaN report, someone may have mended `.grad` and stepped; but nothing was learnt."""
-    by_flag = step.skipped is not None and any(step.skipped.get())
-    return by_flag or bool(step.solved and step.solved.report.non_finite)
-
-
-def _warn(step: OpenStep, action: str) -> None:
-    culprits = f" for {sorted(step.suspects)}" if step.suspects else ""
-    message = f"{action}: the gradient is NaN or infinite{culprits}."
-    warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -35,14 +35,14 @@ def are_cleared(params: list[Tensor], given: Iterable[int], may_wait: bool) -> b
 def non_finite(params: list[Tensor], ranks: Ranks) -> Tensor:
     """1.0 if any is NaN or infinite, else 0.0. It is on the device."""
     flag = internals.any_non_finite(_values(params), params[0].device)
-    return ranks.maximum(flag) if ranks.shards else flag
+    return ranks.maximum(flag) if ranks.sharded else flag
 
 
 @torch.no_grad()
 def add_to(
     params: list[Tensor], gradients: dict[int, Tensor], sharing: Sharing, ranks: Ranks
 ) -> None:
-    if ranks.size > 1 and not ranks.shards:  # no DDP hook will average these
+    if ranks.replicated:  # no DDP hook will average these
         for position in sorted(sharing.owners):
             local = gradients.get(position, torch.zeros_like(params[position]))
             gradients[position] = ranks.mean(local.to_dense())

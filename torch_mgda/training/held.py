@@ -1,104 +1,69 @@
-"""A step between measurements: one backward pass, with weights that are known already."""
+"""A held step: one ordinary backward pass, with weights that are known already."""
 
-import dataclasses
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..distributed import Ranks, holds_gradients_back
-from ..graph.parameters import trainable_positions
-from ..graph.tasks import Tasks
-from ..graph.trunk import split_at_features
-from ..passes.base import HoldingPasses
-from ..passes.batch import Batch
-from ..passes.combined_loss import combined_loss, running
-from ..passes.gradients import Gradients
-from ..passes.held import HeldPasses
-from ..passes.sharded import (
-    WHOLE_TRUNK,
-    ShardedFeaturePasses,
-    ShardedHeldFeaturePasses,
-    ShardedHeldPasses,
-)
-from ..passes.totals import SentLosses, send_losses
+from ..distributed import has_unsynced_gradients, is_without_sync, waits_for_all_parameters
+from ..passes.losses import SentLosses, send_losses
 from ..rules.base import Weights
 from ..support.host import to_device
-from . import refusals
-from .measuring import MeasuringStep, for_parameters, read_batch
-from .run import HeldReport, Run
-
-# The weight of a solved task can pass float32's range, and every later step would be skipped.
-LARGEST_WEIGHT = 1e30
+from .arguments import Arguments
+from .guards import guard_factors
+from .run import HeldReport
+from .schedule import wants_measuring_for_new_task
 
 
-def held_loss(
-    run: Run,
-    params: list[Tensor],
-    ranks: Ranks,
-    tasks: Tasks,
-    features: list[Tensor],
-    accumulate: bool,
-) -> Tensor | None:
-    """None if these losses must be measured after all."""
-    weights = run.goals.hold(run.progress.state)
-    present = tasks.differentiable()
-    new_task = any(task not in weights.shared for task in present)
-    may_measure = ranks.size == 1 and not run.open.held_back  # one of several ranks cannot decide
-    if new_task and weights._measures_new and may_measure:
-        return None
-    assert run.progress.measured is not None
-    keeps_gradients = not features and {run.options.mode, run.progress.measured.mode}.isdisjoint(
-        ("sketch", "features")
-    )
-    joint = accumulate or (run.options.joint and keeps_gradients)
-    step = HeldStep(run, params, ranks, tasks, weights, joint, new_task)
-    if weights.heads is not None:
-        return _with_heads_apart(step, features)
-    # DDP waits for the head of a task that this rank lacks, which only the graph can show.
-    lacks_task = ranks.size > 1 and not ranks.shards and not {*present} >= {*run.progress.tasks}
-    if lacks_task or not tasks.vector.requires_grad:
-        batch = read_batch(run, params, ranks, tasks, [])
-        return combined_loss(_StepOnGraph(step, _plan(step, batch), None))
-    return _WeightedSum.apply(tasks.vector, step)
+def held_loss(args: Arguments, weights: Weights) -> Tensor:
+    return _WeightedSum.apply(HeldStep.of(args, weights), args.tasks.vector, *_idle_inputs(args))
 
 
-@dataclasses.dataclass(frozen=True)
-class HeldStep:
-    run: Run
-    params: list[Tensor]
-    ranks: Ranks
-    tasks: Tasks
+def _idle_inputs(args: Arguments) -> list[Tensor]:
+    """Tensors that the backward pass must visit, although it may have no gradient for them."""
+    run, tasks, ranks = args.run, args.tasks, args.ranks
+    if not tasks.vector.requires_grad:
+        return [*args.call.with_idle_parameters([]), torch.zeros((), requires_grad=True)]
+    # DDP waits for the head of a task that this rank lacks.
+    lacks_task = ranks.replicated and not {*tasks.differentiable()}.issuperset(run.progress.tasks)
+    if lacks_task and waits_for_all_parameters(args.params):
+        return [param for param in args.params if param.requires_grad]
+    return []
+
+
+class HeldStep(NamedTuple):
+    args: Arguments
     weights: Weights
-    joint: bool
-    new_task: bool
+    without_sync: bool
+    """Whether `combine` was called under DDP's `no_sync`."""
 
-    def send(self, scale: Tensor) -> SentLosses:
-        return send_losses(self.tasks, scale, self.ranks, self.run.progress.tasks, self.new_task)
+    @classmethod
+    def of(cls, args: Arguments, weights: Weights) -> "HeldStep":
+        return cls(args, weights, args.ranks.replicated and is_without_sync(args.params))
 
-    def cuts(self, dtype: torch.dtype) -> Tensor | None:
-        """`Weights._cuts`, on the device: a jump is bounded in the very step that has it."""
-        ceilings, names, losses = self.weights._ceilings, self.tasks.names, self.tasks.vector
-        if not ceilings or (
-            losses.is_cpu and not self.weights._cuts(dict(zip(names, losses.tolist())))
-        ):
-            return None  # on the CPU, looking first costs no wait
-        pairs = [ceilings.get(task, (math.inf, 0.0)) for task in names]
-        losses = losses.detach().abs().to(dtype)
-        ceiling, usual = to_device(pairs, dtype, losses.device).unbind(1)
-        return torch.where(losses > ceiling, usual / losses, 1.0)
+    def send(self, scale: Tensor) -> tuple[SentLosses, Tensor | None]:
+        """Starts the losses on their way to the CPU. Also returns the guards' factors, if any."""
+        run, tasks, ranks = self.args.run, self.args.tasks, self.args.ranks
+        factors = guard_factors(self.weights.guards, tasks)
+        new_task = not ranks.alone and wants_measuring_for_new_task(self.args, self.weights)
+        return send_losses(tasks, scale, factors, ranks, run.progress.tasks, new_task), factors
 
-    def note(self, losses: SentLosses) -> None:
+    def record(self, losses: SentLosses) -> None:
         """Adds this backward pass to the open step."""
-        run, progress = self.run, self.run.progress
-        step = run.enter_backward(self.params, may_wait=self.params[0].is_cpu)
+        args, run = self.args, self.args.run
+        measured = run.progress.measured
+        step = run.enter_backward(args.params, may_wait=args.params[0].is_cpu)
         step.losses.append(losses)
-        step.weights = self.weights
-        step.unchecked, step.joint = True, step.joint or self.joint
-        assert progress.measured is not None
+        step.tasks += args.tasks.names
+        step.weights, step.unchecked = self.weights, True
+        step.unsynced = self.without_sync or (args.ranks.sharded and has_unsynced_gradients())
+        # The losses are to be in the same units as on a measuring step.
+        were_kept = measured is None or measured.mode not in ("sketch", "features")
+        step.joint |= args.accumulate or (
+            run.options.joint and args.mode.keeps_gradients and were_kept
+        )
         run.latest = HeldReport(
-            progress.measured, self.weights, tuple(step.losses), step.joint, progress.age
+            run.progress, self.weights, tuple(step.losses), step.joint, run.goals.excluded
         )
         run.buffers.release()
 
@@ -107,96 +72,18 @@ class _WeightedSum(torch.autograd.Function):
     """Has the value of the plain sum, and the gradient of the weighted one."""
 
     @staticmethod
-    def forward(ctx: Any, losses: Tensor, step: HeldStep) -> Tensor:
-        ctx.step = step
+    def forward(ctx: Any, step: HeldStep, losses: Tensor, *idle: Tensor) -> Tensor:
+        ctx.step, ctx.idle = step, len(idle)
         return losses.sum()
 
     @staticmethod
-    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         step: HeldStep = ctx.step
-        step.note(step.send(scale))
-        step.run.open.held_back = bool(step.ranks.shards) and holds_gradients_back()
-        weights, others = step.weights.shared, step.weights._others or 1.0
-        factors = [weights.get(task, others) for task in step.tasks.names]
-        dtype = torch.promote_types(scale.dtype, torch.float32)
-        seeds, cuts = to_device(factors, dtype, scale.device) * scale, step.cuts(dtype)
-        return seeds if cuts is None else seeds * cuts, None
-
-
-# The rest reads the graph, mainly for rules that give the heads other weights than the trunk.
-
-
-@dataclasses.dataclass(frozen=True)
-class _StepOnGraph:
-    step: HeldStep
-    passes: HoldingPasses
-    instead: MeasuringStep | None
-    """If this rank has a new task. Only in the backward pass do the ranks learn whether all do."""
-
-    def inputs(self) -> list[Tensor]:
-        return self.passes.inputs()
-
-    def backward(self, scale: Tensor, keep_graph: bool) -> Gradients:
-        losses = self.step.send(scale)
-        if self.instead and losses.ranks_with_new_task == self.step.ranks.size:
-            return self.instead.backward(scale, keep_graph=True)
-        with running(self.passes, scale, keep_graph) as backward:
-            cuts = self.step.cuts(torch.promote_types(scale.dtype, torch.float32))
-            gradients = self.passes.run(dataclasses.replace(backward, cuts=cuts))
-        self.step.note(losses)
-        return gradients
-
-
-def _with_heads_apart(step: HeldStep, features: list[Tensor]) -> Tensor | None:
-    run, sharing = step.run, step.run.progress.sharing
-    assert sharing is not None
-    # Under FSDP2 with features, no measurement has shown which parameters are heads.
-    needs_features = sharing.owners.keys() == {WHOLE_TRUNK}
-    if run.progress.has_thawed(trainable_positions(step.params)) or (
-        needs_features and not features
-    ):
-        return None
-    batch = read_batch(run, step.params, step.ranks, step.tasks, features if needs_features else [])
-    alone = step.ranks.size == 1
-    if alone and not sharing.shared and batch.locally_shared(*[batch.graph.reached_by_several] * 2):
-        return None  # the tasks were measured apart, and now meet
-    instead = MeasuringStep(run, batch) if step.new_task else None
-    return combined_loss(_StepOnGraph(step, _plan(step, batch), instead))
-
-
-def _plan(step: HeldStep, batch: Batch) -> HoldingPasses:
-    progress = step.run.progress
-    assert progress.sharing is not None
-    assert progress.measured is not None
-    weights = for_parameters(_for_every_task(step), progress.sharing, step.tasks.names)
-    if step.weights.heads is None and not batch.ranks.shards:  # one pass, whatever others do
-        return HeldPasses(batch, weights, progress.sharing, weights.shared, needs_lineup=False)
-    spare = dict(zip(progress.measured.tasks, progress.measured.weights.tolist()))
-    if not batch.ranks.shards:
-        return HeldPasses(batch, weights, progress.sharing, spare, step.run.passes_communicate)
-    refusals.check_holds_every_shard(batch)
-    if not batch.graph.features:
-        return ShardedHeldPasses(batch, weights, progress.sharing, spare)
-    split = split_at_features(batch.graph)
-    refusals.check_split(batch, split)
-    return ShardedHeldFeaturePasses(ShardedFeaturePasses(batch, split), weights)
-
-
-def _for_every_task(step: HeldStep) -> Weights:
-    """A task that only some ranks have may never be measured, and must be trained all the same."""
-    weights, new = step.weights, {}
-    if step.new_task:  # this rank waits for the others anyway
-        losses = zip(step.tasks.names, step.tasks.vector.tolist())
-        sizes = {task: abs(loss) for task, loss in losses if task not in weights.shared}
-        new = {t: weights._others or (1 / size if size > 0 else 0.0) for t, size in sizes.items()}
-    if (
-        not new
-        and max([0, *weights.shared.values(), *(weights.heads or {}).values()]) <= LARGEST_WEIGHT
-    ):
-        return weights
-    shared, heads = ({**new, **given} for given in (weights.shared, weights.heads or {}))
-    for given in (shared, heads):
-        given.update({task: LARGEST_WEIGHT for task, w in given.items() if w > LARGEST_WEIGHT})
-    return dataclasses.replace(
-        weights, shared=shared, heads=None if weights.heads is None else heads
-    )
+        args, weights = step.args, step.weights
+        losses, factors = step.send(scale)
+        step.record(losses)
+        default = 1.0 if weights.default is None else weights.default
+        values = [weights.shared.get(task, default) for task in args.tasks.names]
+        dtype = torch.float64 if scale.dtype is torch.float64 else torch.float32
+        gradient = to_device(values, dtype, scale.device) * scale
+        return None, gradient if factors is None else gradient * factors, *[None] * ctx.idle

@@ -5,7 +5,8 @@ import dataclasses
 from torch import Tensor
 
 from ..graph.trunk import at_found_features
-from ..passes.batch import Batch
+from ..passes.call import Call
+from .options import TASKS_PER_PASS, Mode
 from .run import Run
 
 # The *Jacobian* is every task's gradient. Above this many bytes, it is better not kept.
@@ -18,54 +19,57 @@ TASKS_FOR_FEATURES = 100
 TASKS_FOR_BATCHES, LARGEST_FOR_BATCHES = 32, 2**20
 
 
-def with_features(run: Run, batch: Batch, accumulate: bool) -> Batch:
-    """The batch, with the trunk's output found in its graph if it is to be measured there."""
-    wanted, last = run.options.mode, run.progress.measured
-    if batch.graph.features or not batch.graph.roots:
-        return batch
-    if wanted == "auto" and _may_approximate(run, batch, accumulate) and not batch.params.chosen:
+def choose(run: Run, call: Call, accumulate: bool) -> Mode:
+    """The mode for this call: never "auto"."""
+    mode, graph = run.options.mode, call.graph
+    if graph.features:
+        return mode._replace(name="features")
+    if mode.name == "features":  # but the tasks could not be compared there
+        return Mode("exact")
+    if mode.name != "auto":
+        return mode
+    tasks = len(graph.roots)
+    if tasks >= TASKS_FOR_SKETCH and _may_approximate(run, call, accumulate) and _is_large(call):
+        return Mode("sketch")
+    # Where tasks have heads of their own, a vectorised pass would run each head for every task.
+    headless = graph.reached == graph.reached_by_several
+    is_small = headless and _shared_bytes(call) <= LARGEST_FOR_BATCHES
+    # A hook on an activation would be handed a vectorised gradient, which it cannot keep.
+    if tasks >= TASKS_FOR_BATCHES and is_small and not (call.ranks.sharded or call.new_hooks):
+        return Mode("batched", TASKS_PER_PASS)
+    return Mode("exact")
+
+
+def with_features(run: Run, call: Call, accumulate: bool) -> Call:
+    """The call, with the trunk's output found in its graph if it is to be measured there."""
+    wanted, last = run.options.mode.name, run.progress.measured
+    if call.graph.features or not call.graph.roots:
+        return call
+    if wanted == "auto" and _may_approximate(run, call, accumulate) and not call.params.chosen:
         # Lengths at the features are in other units, so the first step decides for the run.
-        many = len(batch.graph.roots) >= TASKS_FOR_FEATURES
-        tries = last.mode == "features" if last else many and _is_large(batch)
+        many = len(call.graph.roots) >= TASKS_FOR_FEATURES
+        tries = last.mode == "features" if last else many and _is_large(call)
     else:
         tries = wanted == "features"
-    graph = at_found_features(batch.graph) if tries else None
+    graph = at_found_features(call.graph) if tries else None
     if graph is None and wanted == "features":
         raise ValueError(
             "mode='features' found no one tensor that all tasks read, and that alone leads to the "
             "shared layers. Pass the trunk's outputs as combine(losses, features=...)."
         )
-    return batch if graph is None else dataclasses.replace(batch, graph=graph)
+    return call if graph is None else dataclasses.replace(call, graph=graph)
 
 
-def choose(run: Run, batch: Batch, accumulate: bool) -> str:
-    wanted, graph = run.options.mode, batch.graph
-    if graph.features:
-        return "features"
-    if wanted == "features":  # but the tasks could not be compared there
-        return "exact"
-    if wanted != "auto":
-        return wanted
-    tasks = len(graph.roots)
-    if tasks >= TASKS_FOR_SKETCH and _may_approximate(run, batch, accumulate) and _is_large(batch):
-        return "sketch"
-    # Where tasks have heads of their own, a vectorised pass would run each head for every task.
-    headless = graph.reached == graph.reached_by_several
-    if tasks >= TASKS_FOR_BATCHES and headless and not batch.ranks.shards:
-        return "batched" if _shared_bytes(batch) <= LARGEST_FOR_BATCHES else "exact"
-    return "exact"
-
-
-def _may_approximate(run: Run, batch: Batch, accumulate: bool) -> bool:
+def _may_approximate(run: Run, call: Call, accumulate: bool) -> bool:
     """Ranks would have to choose alike, and micro-batches can be joined only if they are kept."""
-    alone = batch.ranks.size == 1 and not batch.ranks.shards
+    alone = call.ranks.alone and not call.ranks.sharded
     return alone and not (accumulate or run.open.jacobian)
 
 
-def _is_large(batch: Batch) -> bool:
-    return len(batch.graph.roots) * _shared_bytes(batch) > LARGEST_JACOBIAN
+def _is_large(call: Call) -> bool:
+    return len(call.graph.roots) * _shared_bytes(call) > LARGEST_JACOBIAN
 
 
-def _shared_bytes(batch: Batch) -> int:
-    shared: list[Tensor] = batch.graph.tensors(batch.graph.reached_by_several)
+def _shared_bytes(call: Call) -> int:
+    shared: list[Tensor] = call.graph.tensors(call.graph.reached_by_several)
     return sum(tensor.numel() * tensor.element_size() for tensor in shared)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,7 +11,7 @@ from ..distributed import Group, check_group
 Tensors = Tensor | Iterable[Tensor] | Mapping[Any, Tensor]
 MICRO_BATCHES = ("separate", "joint")
 MODES = ("auto", "exact", "batched", "sketch", "features")
-TASKS_IN_A_PASS, BUCKETS = 16, 2**18
+TASKS_PER_PASS, BUCKETS = 16, 2**18
 
 
 def _flattened(tensors: Any) -> Iterator[Any]:
@@ -33,33 +33,51 @@ def read_tensors(name: str, tensors: Tensors | None) -> list[Tensor]:
     return items
 
 
-def mode_of(sketch: int | None, batched: bool | int, otherwise: str) -> str:
-    return "sketch" if sketch else "batched" if batched else otherwise
+class Mode(NamedTuple):
+    """How to measure: the arguments `mode`, `sketch`, `batched` and `features`, in one value."""
+
+    name: str = "exact"
+    tasks_per_pass: int = 0
+    """For vectorised passes; 0 for a plain pass for each task."""
+    buckets: int = 0
+    """The size of a sketch; 0 for the default."""
+    features: tuple[Tensor, ...] = ()
+
+    @property
+    def keeps_gradients(self) -> bool:
+        """Whether each task's gradient can be kept, for a later micro-batch to add to."""
+        return not self.features and self.name not in ("sketch", "features")
+
+    def as_keywords(self) -> dict[str, Any]:
+        return {"mode": self.name, "sketch": self.buckets or None, "batched": self.tasks_per_pass}
+
+
+def read_mode(mode: str | None, sketch: int | None, batched: bool | int, default: str) -> Mode:
+    if sketch is not None and (type(sketch) is not int or not 0 < sketch < 2**31):
+        raise ValueError(f"sketch must be a positive integer such as 2**18, not {sketch!r}.")
+    if sketch and batched:
+        raise ValueError("batched=True holds all gradients at once, and sketch none. Drop one.")
+    if int(batched or 0) < 0:
+        raise ValueError(f"batched must be True, False or a number of tasks, not {batched}.")
+    implied = "sketch" if sketch else "batched" if batched else None
+    name = mode or implied or default
+    if name not in MODES:
+        raise ValueError(f"Unknown mode {name!r}. Use one of {MODES}.")
+    if implied not in (None, name):
+        raise ValueError(f"mode={name!r} has no use for sketch or batched. Drop one.")
+    if name != "batched":
+        return Mode(name, buckets=sketch or 0)
+    return Mode(name, TASKS_PER_PASS if batched is True or not batched else int(batched))
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
     shared_params: list[Tensor] = dataclasses.field(default_factory=list)
-    sketch: int | None = None
-    batched: bool | int = False
+    mode: Mode = dataclasses.field(default_factory=Mode)
     process_group: Group = "default"
     micro_batches: str = "separate"
-    mode: str = "exact"
 
     def __post_init__(self) -> None:
-        sketch = self.sketch
-        if sketch is not None and (type(sketch) is not int or not 0 < sketch < 2**31):
-            raise ValueError(f"sketch must be a positive integer such as 2**18, not {sketch!r}.")
-        if sketch and self.batched:
-            raise ValueError("batched=True holds all gradients at once, and sketch none. Drop one.")
-        if self.mode not in MODES:
-            raise ValueError(f"Unknown mode {self.mode!r}. Use one of {MODES}.")
-        if (sketch or self.batched) and self.mode != mode_of(sketch, self.batched, self.mode):
-            raise ValueError(f"mode={self.mode!r} has no use for sketch or batched. Drop one.")
-        if int(self.batched or 0) < 0:
-            raise ValueError(
-                f"batched must be True, False or a number of tasks, not {self.batched}."
-            )
         check_group(self.process_group)
         if self.micro_batches not in MICRO_BATCHES:
             raise ValueError(
@@ -67,15 +85,9 @@ class Options:
             )
 
     @property
-    def tasks_in_a_pass(self) -> int:
-        """If the passes are vectorised."""
-        return TASKS_IN_A_PASS if self.batched is True else int(self.batched or TASKS_IN_A_PASS)
-
-    @property
-    def buckets(self) -> int:
-        """If the gradients are sketched."""
-        return self.sketch or BUCKETS
-
-    @property
     def joint(self) -> bool:
         return self.micro_batches == "joint"
+
+
+def buckets_of(mode: Mode) -> int:
+    return mode.buckets or BUCKETS

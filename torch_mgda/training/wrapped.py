@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
+from ..rules.base import Setting
 from ..support import internals
 
 LIKE_SGD = re.compile("(?<!sign)sgd|lars", re.I)
@@ -24,7 +25,8 @@ def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
         if not isinstance(member, Optimizer) or hasattr(type(member), "combine"):
             raise TypeError(
                 "MGDAOptimizer wraps a plain torch.optim optimizer or a list of them, not a "
-                f"{type(member).__name__}: MGDAOptimizer(torch.optim.Adam(model.parameters()))."
+                f"{type(member).__module__}.{type(member).__name__}. Pass, for example, "
+                "torch.optim.Adam(model.parameters())."
             )
         if isinstance(member, torch.optim.LBFGS):
             raise TypeError(
@@ -40,16 +42,30 @@ def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
     return OptimizerList(members) if len(members) > 1 else members[0]  # type: ignore[arg-type,return-value]
 
 
-def sets_own_length(optimizer: Optimizer) -> bool | None:
-    """True for Adam and its kin; False for SGD, which takes a step's length from the gradient.
+def setting_of(optimizer: Optimizer) -> Setting:
+    """A scheduler may have lowered the learning rate already, for a warm-up."""
+    keys = ("lr", "initial_lr", "max_lr")
+    rates = [float(group.get(key) or 0) for group in optimizer.param_groups for key in keys]
+    return Setting(is_adaptive(optimizer), max(rates))
+
+
+def learning_rate(optimizer: Optimizer) -> float:
+    """0 if it has none, or if reading it would wait for the device."""
+    rate = optimizer.param_groups[0].get("lr")
+    return 0.0 if rate is None or not getattr(rate, "is_cpu", True) else float(rate)
+
+
+def is_adaptive(optimizer: Optimizer) -> bool | None:
+    """True for optimizers such as Adam; False for SGD, whose step is proportional to the gradient.
 
     None for an unknown class that has Adam's settings, which it may or may not use.
     """
     if isinstance(optimizer, OptimizerList):
-        answers = set(map(sets_own_length, optimizer.optimizers))
+        answers = set(map(is_adaptive, optimizer.optimizers))
         return next(answer for answer in (False, None, True) if answer in answers)
-    if isinstance(inner := vars(optimizer).get("optimizer"), Optimizer):  # as in Accelerate
-        return sets_own_length(inner)
+    for name in ("optimizer", "optim"):  # as in Accelerate, and in ZeroRedundancyOptimizer
+        if isinstance(inner := vars(optimizer).get(name), Optimizer):
+            return is_adaptive(inner)
     names, groups = (
         " ".join(kind.__name__ for kind in type(optimizer).__mro__),
         optimizer.param_groups,
@@ -68,6 +84,12 @@ def _closure_parameter(optimizer: Optimizer) -> inspect.Parameter | None:
 def needs_closure(optimizer: Optimizer) -> bool:
     closure = _closure_parameter(optimizer)
     return closure is not None and closure.default is closure.empty
+
+
+def takes_set_to_none(optimizer: Optimizer) -> bool:
+    """The `zero_grad` of Apex's optimizers, for one, has no argument."""
+    zero_grad = type(optimizer).zero_grad
+    return zero_grad is Optimizer.zero_grad or len(inspect.signature(zero_grad).parameters) > 1
 
 
 @functools.cache
@@ -89,10 +111,8 @@ class OptimizerList(Optimizer):
     """To schedulers, scalers and checkpoints, it is one optimizer with all their groups."""
 
     def __init__(self, optimizers: Sequence[Optimizer]) -> None:
-        held = [
-            id(p) for each in optimizers for group in each.param_groups for p in group["params"]
-        ]
-        if len(set(held)) < len(held):
+        ids = [id(p) for each in optimizers for group in each.param_groups for p in group["params"]]
+        if len(set(ids)) < len(ids):
             raise ValueError("A parameter is in two of the optimizers. Give each to only one.")
         self.__setstate__({"optimizers": list(optimizers)})
 

@@ -24,7 +24,7 @@ class MGDAMixin(WrappingTrainer):
 
     Args:
         *args: as for the other base.
-        rule: "balanced" or "auto" for that class method of `MGDAOptimizer`, or a `Rule`.
+        rule: as in `MGDAOptimizer`: a name such as "balanced", or a `Rule`.
         mgda: further options for it.
         **kwargs: as for the other base.
     """

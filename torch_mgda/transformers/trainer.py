@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..graph.outputs import LOSS_FIELDS, OutputReader, over_replicas
 from ..graph.tasks import Losses, read_losses
 from ..rules.base import Rule
+from ..rules.keywords import DEFAULT, recommend_balanced
 from .wrapping import WrappingTrainer
 
 
@@ -24,7 +25,8 @@ class MGDATrainer(WrappingTrainer):
 
     Args:
         *args: as for `Trainer`.
-        rule: "balanced" or "auto" for that class method of `MGDAOptimizer`, or a `Rule`.
+        rule: as in `MGDAOptimizer`: a name such as "balanced", or a `Rule`. Without one it is
+            "auto", with a warning.
         mgda: further options for it.
         **kwargs: as for `Trainer`.
     """
@@ -32,11 +34,13 @@ class MGDATrainer(WrappingTrainer):
     def __init__(
         self,
         *args: Any,
-        rule: str | Rule = "auto",
+        rule: str | Rule = DEFAULT,
         mgda: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(*args, rule=rule, mgda=mgda, **kwargs)
+        if rule is DEFAULT and "rule" not in (mgda or {}):
+            recommend_balanced("MGDATrainer", "auto")
+        super().__init__(*args, rule="auto" if rule is DEFAULT else rule, mgda=mgda, **kwargs)
         if self.compute_loss_func or self.label_smoother:
             raise NotImplementedError(
                 "compute_loss_func and label_smoothing_factor make one loss. Do their work in "

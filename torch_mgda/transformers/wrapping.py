@@ -11,7 +11,7 @@ from transformers import Trainer
 from ..optimizer import MGDAOptimizer
 from ..reporting.logged import metrics_of
 from ..rules.base import Rule
-from ..rules.keywords import preset
+from ..rules.keywords import check_rule
 
 
 class WrappingTrainer(Trainer):
@@ -21,8 +21,8 @@ class WrappingTrainer(Trainer):
         super().__init__(*args, **kwargs)
         if self.is_deepspeed_enabled:
             raise NotImplementedError("DeepSpeed hides the per-task gradients. Use DDP or FSDP2.")
-        options = dict(mgda or {})
-        self._mgda_options = preset(options.pop("rule", rule), options)
+        self._mgda_options: dict[str, Any] = {"rule": rule, **(mgda or {})}
+        check_rule(self._mgda_options["rule"])
         self._losses_computed = 0
 
     @property

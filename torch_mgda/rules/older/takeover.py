@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from .base import ByTask
+from ..base import ByTask
 
 FIRST_STEP, LAST_STEP = 30, 200
 # Shares of a loss's own peak. Where no task has a head, as in a physics-informed network, a real

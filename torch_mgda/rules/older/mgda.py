@@ -2,29 +2,32 @@
 
 import dataclasses
 import math
+import statistics
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..descent.geometry import Geometry
-from ..descent.measurement import Measurement, of_tasks
-from ..descent.methods import DEFAULT_TOL, Method, check_method, solve
-from ..descent.normalize import DEFAULT_DELTA, NEED_POSITIVE_LOSSES, Normalize, Normalizer
-from . import saved
-from .base import ByTask, Part, Rule, Weights
-from .priority import emphasis, read_priority, switched_on
+from ...descent.geometry import Geometry
+from ...descent.measurement import Measurement, of_tasks
+from ...descent.methods import DEFAULT_TOL, Method, check_method, solve
+from ...descent.normalize import DEFAULT_DELTA, NEED_POSITIVE_LOSSES, Normalize, Normalizer
+from .. import saved
+from ..base import ByTask, Rule, Setting, Weights
+from ..budget import check_every
+from ..goals.priority import read_priority
+from .weights import LayerWeights, OlderWeights
 
 RESCALINGS = ("none", "sum", "median", "geometric", "relative")
 
 
-class Held(NamedTuple):
+class LastWeights(NamedTuple):
     """A task's weights, from the last measurement at which it had a gradient."""
 
     weight: float
     head_weight: float
-    size: float
+    mean_loss: float
     """Its average loss at that time, or 0 if none is kept."""
     idle: bool
     """It has had neither a loss nor a gradient, so nothing is known of it."""
@@ -32,25 +35,25 @@ class Held(NamedTuple):
     """It was the only task of its step."""
 
 
-class Fresh(NamedTuple):
+class Measured(NamedTuple):
     """What `weigh` leaves for `advance`."""
 
     measurement: Measurement
     weights: Weights
-    parts: tuple[Part, ...] = ()
+    layers: tuple[LayerWeights, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
 class State:
     previous_losses: dict[str, float] = dataclasses.field(default_factory=dict)
     """For `normalize="decrease"`."""
-    held: dict[str, Held] = dataclasses.field(default_factory=dict)
-    parts: Sequence[Part] = ()
+    last: dict[str, LastWeights] = dataclasses.field(default_factory=dict)
+    layers: Sequence[LayerWeights] = ()
     priority: ByTask = dataclasses.field(default_factory=dict)
-    """That for which the held weights were found."""
+    """The priority for which the last weights were found."""
     age: int = 0
     """The steps taken since the last measurement, its own included."""
-    fresh: Fresh | None = None
+    measured: Measured | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +73,9 @@ class MGDA(Rule):
     delta: float = DEFAULT_DELTA
     """As in `MGDAOptimizer`."""
     _priority: ByTask = dataclasses.field(default_factory=dict, repr=False)
+    """The user's, with 0 for each excluded task."""
+    _ignores_conflict: bool = dataclasses.field(default=False, repr=False)
+    """Under `primary` the helpers need not descend, so there is no conflict to resolve."""
 
     def __post_init__(self) -> None:
         check_method(self.method, self.tol)
@@ -88,39 +94,43 @@ class MGDA(Rule):
         return State()
 
     def due(self, state: State, step: int) -> bool:
-        return not state.held or state.age >= self.every or state.priority != self._priority
+        return not state.last or state.age >= self.every or state.priority != self._priority
 
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
         state = self._with_losses_remembered(state)  # those of an earlier micro-batch
+        if self._ignores_conflict:
+            measurement = dataclasses.replace(measurement, gram=measurement.gram.diagonal().diag())
         measurement = of_tasks(measurement, switched_on(measurement.tasks, self._priority))
-        weights = self._weights(state, measurement) if measurement.tasks else Weights({}, {})
-        state = dataclasses.replace(state, fresh=Fresh(measurement, weights))
+        weights = self._weights(state, measurement) if measurement.tasks else OlderWeights({}, {})
+        state = dataclasses.replace(state, measured=Measured(measurement, weights))
         alone = measurement.tasks if _is_alone(measurement) else ()
-        return self._emphasised(weights, alone, state.held), state
+        return self._scaled_by_priority(weights, alone, state.last), state
 
     def hold(self, state: State) -> Weights:
-        shared = {task: held.weight for task, held in state.held.items()}
-        return self._held(state, Weights(shared, dict.fromkeys(shared, 1.0), _parts=state.parts))
+        shared = {task: last.weight for task, last in state.last.items()}
+        return self._with_turns_scaled(
+            state, OlderWeights(shared, dict.fromkeys(shared, 1.0), layers=state.layers)
+        )
 
     def advance(self, state: State, losses: ByTask) -> State:
-        if (fresh := state.fresh) is None:
-            held = without_awakened(state.held, losses)
-            return dataclasses.replace(state, held=held, age=state.age + 1)
-        held = remember(state.held, fresh.measurement, fresh.weights, {})
+        if (measured := state.measured) is None:
+            last = without_awakened(state.last, losses)
+            return dataclasses.replace(state, last=last, age=state.age + 1)
+        last = remember(state.last, measured.measurement, measured.weights, {})
         previous = self._with_losses_remembered(state).previous_losses
-        return State(previous, held, fresh.parts, self._priority, age=1)
+        return State(previous, last, measured.layers, self._priority, age=1)
 
-    def _held(self, state: State, weights: Weights) -> Weights:
-        alone = [task for task, held in state.held.items() if held.alone] if self._priority else ()
-        return self._emphasised(weights, alone, state.held)
+    def _with_turns_scaled(self, state: State, weights: Weights) -> Weights:
+        alone = [task for task, last in state.last.items() if last.alone] if self._priority else ()
+        return self._scaled_by_priority(weights, alone, state.last)
 
-    def _emphasised(
+    def _scaled_by_priority(
         self, weights: Weights, alone: Collection[str], known: Collection[str]
     ) -> Weights:
         """Where tasks take turns, a priority sets the length of each one's steps."""
         if not (alone and self._priority):
             return weights
-        factors = {task: emphasis(task, known, self._priority) for task in alone}
+        factors = {task: _turn_factor(task, known, self._priority) for task in alone}
         shared, heads = (
             {task: weight * factors.get(task, 1) for task, weight in given.items()}
             for given in (weights.shared, weights.heads or {})
@@ -145,11 +155,11 @@ class MGDA(Rule):
         normalizer = Normalizer(self.normalize, self.delta)
         priority = losses.new_tensor([self._priority.get(task, 1) for task in measurement.tasks])
         if normalizer.needs_losses and (unfit := (norms > 0) & ~losses.isfinite()).any():
-            return Weights(named(heads.masked_fill(unfit, math.nan)), named(heads))
+            return OlderWeights(named(heads.masked_fill(unfit, math.nan)), named(heads))
         if not measurement.shared:
-            return Weights(named(heads * (norms > 0)), named(heads))
+            return OlderWeights(named(heads * (norms > 0)), named(heads))
         if self.method == "sum":
-            return Weights(named(priority), named(heads))
+            return OlderWeights(named(priority), named(heads))
 
         if normalizer.name in NEED_POSITIVE_LOSSES:  # a loss of zero counts as solved
             norms = norms.masked_fill(losses == 0, 0)
@@ -163,7 +173,7 @@ class MGDA(Rule):
             on = slice(None) if norms.all() else norms.nonzero()[:, 0]  # a slice copies nothing
             geometry = Geometry.from_gram(measurement.gram[on][:, on], measurement.noise)
             weights[on], fallback = self._direction(geometry, scales[on], priority[on], steepness)
-        return Weights(named(weights), named(heads), _scales=named(scales), _fallback=fallback)
+        return OlderWeights(named(weights), named(heads), scales=named(scales), fallback=fallback)
 
     def _direction(
         self, geometry: Geometry, scales: Tensor, priority: Tensor, steepness: float
@@ -173,8 +183,8 @@ class MGDA(Rule):
         if vanishes:
             return torch.zeros_like(weights), fallback
         if self._priority:  # it turns the direction, and should leave the length alone
-            parts = weights.abs() * scales
-            weights = weights * (parts @ priority / parts.sum())
+            shares = weights.abs() * scales
+            weights = weights * (shares @ priority / shares.sum())
         match self.rescale:
             case "median":
                 factor = len(scales) * _log_median(scales)
@@ -188,49 +198,39 @@ class MGDA(Rule):
                 factor = 1.0
         return weights * factor, fallback
 
-    def _weigh_part(self, state: Any, part: Measurement) -> tuple[ByTask, Any]:
+    def weigh_layers(self, state: Any, layers: Measurement) -> tuple[ByTask, Any]:
+        """A solve of their own, for shared layers that only tasks of weight zero reach."""
         # A user's method may count its calls, so it is not asked a second time in one step.
         rule = dataclasses.replace(self, method="min_norm") if callable(self.method) else self
-        fresh, own = state.fresh, of_tasks(part, state.fresh.measurement.tasks)
+        measured, own = state.measured, of_tasks(layers, state.measured.measurement.tasks)
         weights = rule._weights(state, own).shared if own.tasks else {}
-        parts = (*fresh.parts, (frozenset(part.shared), weights))
-        return weights, dataclasses.replace(state, fresh=fresh._replace(parts=parts))
+        solved = (*measured.layers, (frozenset(layers.shared), weights))
+        return weights, dataclasses.replace(state, measured=measured._replace(layers=solved))
 
     def _with_losses_remembered(self, state: Any) -> Any:
-        if self.normalize != "decrease" or not (state.fresh and state.fresh.measurement.shared):
+        if self.normalize != "decrease" or not (
+            state.measured and state.measured.measurement.shared
+        ):
             return state
-        measurement = state.fresh.measurement
+        measurement = state.measured.measurement
         found = {t: x for t, x in measurement.named(measurement.losses).items() if math.isfinite(x)}
         return dataclasses.replace(state, previous_losses=state.previous_losses | found)
 
-    # What the optimizer asks of it.
-
-    _remembers, _sums_outside, _equalises = False, True, True
-
-    @property
-    def _has_state(self) -> bool:  # type: ignore[override]
-        stateful = self.normalize == "decrease" or hasattr(self.method, "state_dict")
-        return stateful or self.every != 1 or self._remembers
-
-    @property
-    def _variant(self) -> str:  # type: ignore[override]
-        method = "own" if callable(self.method) else self.method
-        normalize = self.normalize if isinstance(self.normalize, str) else "numbers"
-        return f"method={method}, normalize={normalize}, rescale={self.rescale}"
-
-    def _with_priority(self, priority: ByTask) -> "MGDA":
+    def configure(self, setting: Setting) -> "MGDA":
+        priority = dict(setting.priority) | dict.fromkeys(setting.excluded, 0.0)
         if priority and callable(self.method):
             raise ValueError(
                 "priority, limits and fixed have no meaning for a method of your own. Give the "
-                "preference to that method, or use method='min_norm'."
+                "preference to that method, write a Rule, or use method='min_norm'."
             )
-        return dataclasses.replace(self, _priority=priority)
+        ignores_conflict = setting.primary is not None
+        return dataclasses.replace(self, _priority=priority, _ignores_conflict=ignores_conflict)
 
     def save(self, state: State) -> dict[str, Any]:
         return {
             "previous_losses": dict(state.previous_losses),
-            "held": saved.rows(state.held),
-            "parts": [[sorted(positions), dict(weights)] for positions, weights in state.parts],
+            "held": saved.rows(state.last),
+            "parts": [[sorted(positions), dict(weights)] for positions, weights in state.layers],
             "priority": dict(state.priority),
             "age": state.age,
             "method": self.method.state_dict() if hasattr(self.method, "state_dict") else None,
@@ -245,30 +245,37 @@ class MGDA(Rule):
     def _read(self, stored: dict[str, Any]) -> State:
         return State(
             saved.numbers(stored["previous_losses"]),
-            saved.records(Held, stored["held"]),
+            saved.records(LastWeights, stored["held"]),
             [(frozenset(places), saved.numbers(weights)) for places, weights in stored["parts"]],
             read_priority(stored["priority"]),
             int(saved.number(stored["age"])),
         )
 
 
-def check_every(every: object) -> None:
-    if every != "auto" and (type(every) is not int or every < 1):
-        raise ValueError(f"every must be a number of steps, at least 1, or 'auto', not {every!r}.")
+def switched_on(tasks: Collection[str], priority: ByTask) -> list[str]:
+    return [task for task in tasks if priority.get(task, 1)]
+
+
+def _turn_factor(task: str, known: Collection[str], priority: ByTask) -> float:
+    """The factor on the length of a step that has only this task, and so no direction to turn."""
+    others = [priority.get(name, 1) for name in switched_on({task, *known}, priority)]
+    return priority.get(task, 1) / statistics.fmean(others) if others else 0.0
 
 
 def remember(
-    held: Mapping[str, Held], measurement: Measurement, weights: Weights, sizes: ByTask
-) -> dict[str, Held]:
+    last: Mapping[str, LastWeights], measurement: Measurement, weights: Weights, mean_losses: ByTask
+) -> dict[str, LastWeights]:
     """A task that this measurement lacks, or has no gradient for, keeps its older weights."""
-    held, heads = dict(held), weights.heads or {}
+    last, heads = dict(last), weights.heads or {}
     active = measurement.named(measurement.gram.diagonal() + measurement.head_norms > 0)
     alone = _is_alone(measurement)
     for task, loss in measurement.named(measurement.losses).items():
-        if active[task] or task not in held or held[task].idle:
+        if active[task] or task not in last or last[task].idle:
             idle = not (active[task] or (loss and math.isfinite(loss)))
-            held[task] = Held(weights.shared[task], heads[task], sizes.get(task, 0.0), idle, alone)
-    return held
+            last[task] = LastWeights(
+                weights.shared[task], heads[task], mean_losses.get(task, 0.0), idle, alone
+            )
+    return last
 
 
 def _is_alone(measurement: Measurement) -> bool:
@@ -276,9 +283,9 @@ def _is_alone(measurement: Measurement) -> bool:
     return int((measurement.gram.diagonal() + measurement.head_norms).count_nonzero()) == 1
 
 
-def without_awakened(held: dict[str, Held], losses: ByTask) -> dict[str, Held]:
+def without_awakened(last: dict[str, LastWeights], losses: ByTask) -> dict[str, LastWeights]:
     """An idle task that has now had a loss counts as new, and so is measured."""
-    return {task: kept for task, kept in held.items() if not (kept.idle and losses.get(task))}
+    return {task: kept for task, kept in last.items() if not (kept.idle and losses.get(task))}
 
 
 def _log_median(scales: Tensor) -> float:

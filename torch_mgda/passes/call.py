@@ -21,26 +21,30 @@ class Layout:
     ranks: Ranks
     overlapping: Positions
     """The parameters that earlier steps have shown to be truly shared."""
+    excluded: frozenset[str]
+    """The tasks that a goal weighs. They have no say in which parameters count as shared."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Batch(Layout):
+class Call(Layout):
     tasks: Tasks
     graph: Graph
+    new_hooks: range = range(0)
+    """The numbers of the hooks that anybody has registered since the last step."""
 
     @functools.cached_property
-    def held(self) -> Mask:
-        """The targets of the graph that the optimizer holds."""
+    def in_optimizer(self) -> Mask:
+        """The targets of the graph that are among the optimizer's parameters."""
         positions = self.params.positions
         return sum(1 << n for n, leaf in enumerate(self.graph.targets) if id(leaf) in positions)
 
     def position(self, target: int) -> int | None:
-        """Where the optimizer holds this target of the graph, if it does."""
+        """The position of this target of the graph among the optimizer's parameters, if any."""
         return self.params.positions.get(id(self.graph.targets[target]))
 
     def positions(self, mask: Mask) -> list[int]:
         positions, targets = self.params.positions, self.graph.targets
-        return [positions[id(targets[target])] for target in members(mask & self.held)]
+        return [positions[id(targets[target])] for target in members(mask & self.in_optimizer)]
 
     def targets_at(self, positions: frozenset[int], among: Mask) -> Mask:
         return mask_of(target for target in members(among) if self.position(target) in positions)
@@ -58,7 +62,7 @@ class Batch(Layout):
 
     def locally_shared(self, mask: Mask, reached_by_several: Mask) -> Mask:
         """Those of these leaves that this rank can tell are shared, without asking the others."""
-        if self.ranks.shards:  # the leaves are FSDP2's gathered copies, which the optimizer lacks
+        if self.ranks.sharded:  # the leaves are FSDP2's gathered copies, which the optimizer lacks
             return mask & reached_by_several
         return mask_of(
             target
@@ -73,7 +77,7 @@ class Batch(Layout):
             return inputs
         if self.graph.ddp_outputs:  # DDP has itself dealt with those that no output depends on
             return inputs + self.graph.tensors(self.graph.awaited_by_ddp)
-        if self.ranks.size == 1:
+        if self.ranks.alone:
             return inputs
         seen = set(map(id, self.graph.targets))
         return inputs + [p for p in self.trainable() if id(p) not in seen]

@@ -1,0 +1,1 @@
+"""Physics-informed networks: `physics_informed` against the usual ways of weighting them."""

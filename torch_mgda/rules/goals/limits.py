@@ -1,0 +1,220 @@
+"""`limits`: keep a loss's mean at or under a value. It adds no backward pass between measurements.
+
+weight = typical weight x pressure x parity. `controller.py` sets the pressure.
+"""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ...descent.measurement import Measurement
+from .. import saved
+from ..base import ByTask, Guard, TakenStep
+from .base import Draft, Goal, LastStep, typical_weight
+from .controller import MOST_PRESSURE, Controller
+
+# The share that the past keeps: at each measurement, and at each step.
+NORM_DECAY, COEFFICIENT_DECAY = 0.8, 0.98
+LEAST_NORM = 0.03  # as a share of its peak, so that a vanishing gradient gets no endless weight
+MOST_RISE = 1.3  # of a weight, in one step
+JUMP, RECOVERY = 5.0, 1.002  # in the controller's units; of `caution`, in one step
+
+
+class Norm(NamedTuple):
+    """A gradient's norm: a moving geometric mean, which follows a rise quickly, and its peak."""
+
+    mean: float = 0.0
+    peak: float = 0.0
+
+    def after(self, norm: float) -> "Norm":
+        if not norm:
+            return self
+        mean = max((self.mean or norm) ** NORM_DECAY * norm ** (1 - NORM_DECAY), norm / 2)
+        return Norm(mean, max(self.peak, mean))
+
+
+class Limited(NamedTuple):
+    """The state of one limited loss. Its weights are relative to the typical one."""
+
+    controller: Controller | None = None
+    own: Norm = Norm()
+    others: Norm = Norm()
+    """Of the other tasks' update."""
+    inherited: float = 0.0
+    """The weight that it had before it had a limit, until both norms are known."""
+    last_weight: float = 1.0
+    caution: float = 1.0
+    """A factor on `ceiling`. It is halved whenever the loss jumps."""
+    coefficient: float = 0.0
+    """The moving average of its weight, for the summary."""
+    batches: int = 1
+    """As in the last `TakenStep`."""
+
+    @property
+    def parity(self) -> float:
+        """The weight at which its gradient is as large as the other tasks' update."""
+        if not (self.own.mean and self.others.mean):
+            return self.inherited or 1.0
+        return self.others.mean / max(self.own.mean, LEAST_NORM * self.own.peak)
+
+    def weight(self, limit: float) -> float:
+        pressure = (self.controller or Controller.at(limit)).pressure(limit)
+        return min(pressure * self.parity, MOST_RISE * self.last_weight)
+
+    @property
+    def ceiling(self) -> float:
+        """The most weight that SGD is trusted to bear: that which makes the two peaks equal."""
+        equal = self.others.peak / self.own.peak if self.own.peak and self.others.peak else 1.0
+        return max(self.caution * equal, min(1.0, equal / 10))
+
+    def observed(self, own: float, others: float) -> "Limited":
+        now = self._replace(own=self.own.after(own), others=self.others.after(others))
+        if now.controller and now.inherited and now.own.mean and now.others.mean:
+            integral = now.controller.integral + math.log(now.inherited / now.parity)
+            integral = min(integral, math.log(MOST_PRESSURE))
+            return now._replace(controller=now.controller._replace(integral=integral), inherited=0)
+        return now
+
+    def jump(self, limit: float) -> tuple[float, float]:
+        """A center, and the distance from it beyond which the loss has jumped."""
+        if self.controller is None:
+            return limit, math.inf
+        center = max(self.controller.mean, limit)
+        return center, JUMP * max(self.controller.unit(limit), center - limit)
+
+    def after(self, loss: float, limit: float, coefficient: float, step: TakenStep) -> "Limited":
+        center, threshold = self.jump(limit)
+        caution = self.caution / 2 if loss - center > threshold else RECOVERY * self.caution
+        earlier = self.coefficient or coefficient
+        return self._replace(
+            controller=(self.controller or Controller.at(loss)).after(
+                loss, limit, step.learning_rate
+            ),
+            last_weight=self.weight(limit),
+            caution=max(1e-3, min(caution, 1.0)),
+            coefficient=coefficient + COEFFICIENT_DECAY * (earlier - coefficient),
+            batches=step.batches,
+        )
+
+
+State = dict[str, Limited]
+
+
+class Limits(Goal):
+    keyword, reads_gradients = "limits", True
+
+    @staticmethod
+    def read(given: Any) -> dict[str, float]:
+        if given is None:
+            return {}
+        if not isinstance(given, Mapping):
+            raise TypeError(f"limits must be a dict from a loss's name to a number, not {given!r}.")
+        for task, value in given.items():
+            if not (isinstance(value, numbers.Real | Tensor) and math.isfinite(value)):
+                raise ValueError(
+                    f"The limit of {task!r} must be a finite number, not {value!r}. For no limit, "
+                    "leave it out."
+                )
+        return {str(task): float(value) for task, value in given.items()}
+
+    def start(self, state: State | None, last: LastStep) -> State:
+        """A task that is given a limit during training carries on from its last weight."""
+        typical = typical_weight(self._others(last.weights))
+
+        def new(task: str, limit: float) -> Limited:
+            loss, weight = last.means.get(task), abs(last.weights.get(task, 0.0)) / typical
+            if loss is None or not weight:
+                return Limited()
+            controller = Controller.at(loss)._replace(setpoint=(loss + limit) / 2, integral=0.0)
+            return Limited(controller, inherited=weight, last_weight=weight)
+
+        return {t: (state or {}).get(t) or new(t, limit) for t, limit in self.value.items()}
+
+    def _others(self, weights: ByTask) -> dict[str, float]:
+        return {task: w for task, w in weights.items() if task not in self.setting.excluded}
+
+    def observe(self, state: State, measurement: Measurement, draft: Draft) -> State:
+        shared, heads = map(measurement.named, (measurement.norms, measurement.head_norms))
+        norms = {task: (norm or heads[task]) / measurement.summed for task, norm in shared.items()}
+        weighted = (w * norms.get(task, 0.0) for task, w in self._others(draft.weights).items())
+        others = math.hypot(*weighted) / draft.typical
+        return {task: own.observed(norms.get(task, 0.0), others) for task, own in state.items()}
+
+    def adjust(self, state: State, draft: Draft, measurement: Measurement | None) -> Draft:
+        relative = {task: own.weight(self.value[task]) for task, own in state.items()}
+        weights = {**draft.weights, **{task: draft.typical * w for task, w in relative.items()}}
+        if self.setting.adaptive:
+            return draft._replace(weights=weights)
+        # A large weight would make SGD diverge. Past its ceiling, the others are lowered instead.
+        factor = min(1.0, *(own.ceiling / relative[task] for task, own in state.items()))
+        guards = dict(draft.guards)
+        for task, own in state.items():
+            if (raised := factor * relative[task]) > 1 and own.controller:
+                center, threshold = own.jump(self.value[task])
+                threshold *= own.batches
+                guards[task] = Guard(center, threshold, threshold, 1 / raised)
+        return draft._replace(weights={t: factor * w for t, w in weights.items()}, guards=guards)
+
+    def advance(self, state: State, step: TakenStep) -> State:
+        typical, state = typical_weight(self._others(step.weights)), dict(state)
+        for task, limit in self.value.items():
+            if task in step.means:
+                coefficient = step.weights[task] / typical
+                state[task] = state[task].after(step.means[task], limit, coefficient, step)
+        return state
+
+    def _controllers(self, state: State) -> list[tuple[str, float, Controller]]:
+        return [(t, self.value[t], own.controller) for t, own in state.items() if own.controller]
+
+    def warnings(self, state: State) -> dict[str, str]:
+        return {
+            f"limit {task} {limit}": f"The limit of {limit:g} on {task!r} cannot be met at this "
+            f"learning rate: that loss stays near {controller.mean:.3g}, although it now outweighs "
+            "the other tasks. Raise the limit, or lower the learning rate."
+            for task, limit, controller in self._controllers(state)
+            if controller.out_of_reach
+        }
+
+    def summary(self, state: State) -> dict[str, Any]:
+        found = self._controllers(state)
+        return {
+            "binding": [task for task, limit, controller in found if controller.is_active(limit)],
+            "limits": {
+                task: {"loss": c.mean, "limit": limit, "coefficient": state[task].coefficient}
+                for task, limit, c in found
+            },
+            "advice": " ".join(_advice(*each) for each in found),
+        }
+
+    def save(self, state: State) -> Any:
+        return saved.rows(state)
+
+    def load(self, stored: Any) -> State:
+        return {task: _read(*row) for task, row in stored.items()}
+
+
+def _advice(task: str, limit: float, controller: Controller) -> str:
+    if controller.out_of_reach:
+        return f"The limit on {task} cannot be met at this learning rate: raise it."
+    if controller.mean > limit + controller.unit(limit) / 10:
+        return f"{task} is still over its limit."
+    if controller.is_active(limit):
+        return f"{task} is kept at its limit."
+    return f"{task} is under its limit, which now has almost no effect."
+
+
+def _read(controller: Any, own: Any, others: Any, *rest: Any) -> Limited:
+    inherited, last_weight, caution, coefficient, batches = rest
+    return Limited(
+        controller and Controller._make(map(saved.number, controller)),
+        Norm._make(map(saved.not_negative, own)),
+        Norm._make(map(saved.not_negative, others)),
+        saved.not_negative(inherited),
+        saved.positive(last_weight),
+        saved.positive(caution),
+        saved.number(coefficient),
+        saved.count(batches),
+    )

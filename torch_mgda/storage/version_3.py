@@ -1,0 +1,80 @@
+"""Brings version 3 of the state, which release 0.3 wrote, to version 4. Each weight carries on."""
+
+import math
+from typing import Any
+
+from ..rules.goals.base import typical_weight
+from ..rules.gradient_stats import WINDOW
+
+
+def from_3(old: dict[str, Any]) -> dict[str, Any]:
+    state, goals = old["state"], old["goal_state"]
+    if isinstance(state, dict) and {"sizes", "shapes", "aims", "schedule"} <= state.keys():
+        state = _balanced(state, goals["weights"])  # by its keys, as a subclass has another name
+    return old | {
+        "version": 4,
+        "state": state,
+        "goal_state": {
+            "goals": {"limits": _limits(goals), "primary": _primary(goals["agreement"])},
+            "last": [goals["losses"], goals["weights"]],
+            "shown": [],
+            "hidden": [],
+        },
+        "ledger": old["ledger"] and _ledger(old["ledger"]),
+    }
+
+
+def _balanced(old: dict[str, Any], last_weights: dict[str, float]) -> dict[str, Any]:
+    stats: dict[str, list[Any]] = {task: [[], [], 0.0, False, False] for task in old["sizes"]}
+    for task, (log_steepness, peak, has_head) in old["shapes"].items():
+        total, total_weight, first, loss_peak, *_ = old["sizes"][task]
+        loss = total / total_weight
+        norms = [min(math.exp(log_steepness) * loss, peak)] * WINDOW
+        stats[task] = [norms, [loss] * WINDOW, peak, has_head, first < 1e-4 * loss_peak]
+    within, _ = old["options"]
+    if within == "auto":  # the repair itself, which was the center of each weight's region
+        logs = {task: aim[0] for task, aim in old["aims"].items()}
+    else:
+        top = max([1.0, *old["priority"].values()])
+        own = {t: last_weights[t] for t in old["aims"] if last_weights.get(t)}
+        own = {task: w * top / old["priority"].get(task, 1.0) for task, w in own.items()}
+        radius, typical = math.log(within) / 2, typical_weight(own)
+        logs = {t: max(-radius, min(math.log(w / typical), radius)) for t, w in own.items()}
+    logs = dict.fromkeys(stats, 0.0) | logs
+    steps, next_measurement, spent_until = old["schedule"]
+    return {
+        "stats": stats,
+        "logs": logs,
+        "targets": logs,
+        "floors": {},
+        "budget": [next_measurement, spent_until, steps >= spent_until, 1],
+        "options": old["options"],
+    }
+
+
+def _limits(old: dict[str, Any]) -> dict[str, Any]:
+    weights = old["weights"]
+    typical = typical_weight({t: w for t, w in weights.items() if t not in old["controls"]})
+    limits = {}
+    for task, (mean, setpoint, reach, *_) in old["controls"].items():
+        weight = abs(weights.get(task, 0.0)) / typical or 1.0
+        controller = [mean, setpoint, min(mean, 0.0), max(mean, reach), 0.0, 0, 0.0, 0.0, False]
+        limits[task] = [controller, [0.0, 0.0], [0.0, 0.0], weight, weight, 1.0, weight, 1]
+    return limits
+
+
+def _primary(agreement: dict[str, Any]) -> dict[str, Any]:
+    """It did not name the primary task, but kept that task's cosine with itself."""
+    cosines = {task: total / total_weight for task, (total, total_weight) in agreement.items()}
+    primary = max(cosines, key=cosines.__getitem__, default=None)
+    helpers = {task: [*row, 0] for task, row in agreement.items() if task != primary}
+    return {"primary": primary, "agreement": helpers}
+
+
+def _ledger(old: dict[str, Any]) -> dict[str, Any]:
+    accounts = {}
+    for task, (steps, weight, loss, at_bound, measured, norm, head) in old["accounts"].items():
+        losses = [loss / max(steps, 1) * max(measured, 1), max(measured, 1), 0.0]
+        means = [weight, steps, 0.0], [norm, measured, 0.0], losses
+        accounts[task] = [*means, head, True, {"at bound": at_bound}]
+    return old | {"accounts": accounts, "streak": [0, [], {}, {}, {}, []]}
