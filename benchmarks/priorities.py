@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch_mgda import MGDAOptimizer
 
 from .quality.problems import PROBLEMS, Folders
-from .quality.training import rate_factor
+from .quality.schedule import rate_factor
 from .tables import print_table
 
 PRIORITIES = (0.3, 1, 2, 3, 10)

@@ -12,9 +12,9 @@ from torch.optim import Optimizer
 
 from .descent.methods import Method
 from .descent.normalize import Normalize
-from .distributed import Group
+from .distributed import Group, may_checkpoint_distributed
 from .graph.parameters import Parameters
-from .graph.tasks import Losses
+from .graph.tasks import Losses, read_losses
 from .reporting.report import Report
 from .reporting.summary import Summary
 from .rules.base import Rule
@@ -24,11 +24,18 @@ from .rules.with_goals import Goals
 from .storage import checkpoints, old_pickles, pickles
 from .support import internals
 from .training.closing import Closing, Closure
-from .training.combining import change_goals, combine
-from .training.committing import summary_of
+from .training.combining import change_goals, combine, wanted_losses
+from .training.committing import committed, summary_of
 from .training.options import Options, Tensors, read_mode, read_tensors
 from .training.run import Run
-from .training.wrapped import OptimizerList, as_one, setting_of, takes_set_to_none
+from .training.wrapped import (
+    OptimizerList,
+    as_one,
+    is_accumulating,
+    setting_of,
+    takes_set_to_none,
+    takes_the_scaler,
+)
 
 ByName = Mapping[Any, float]
 
@@ -63,6 +70,8 @@ class MGDAOptimizer(Optimizer):
         fixed: the names of terms that keep the coefficient that you gave them, such as
             regularisers. They take the other tasks' typical weight.
         primary: the name of the one task that matters. The others count as far as they help it.
+        validation: the name of the primary loss on held-out data. It is never trained on, but steers
+            the other losses' coefficients. Pass it when `wants_validation` is true.
         priority: a dict from a task's name to a factor on its weight; a task left out has 1, and 0
             switches a task off. Under the older rules, it is how steeply that loss is to fall.
         within: as in `balanced`.
@@ -119,6 +128,7 @@ class MGDAOptimizer(Optimizer):
         limits: ByName | None = None,
         fixed: Iterable[Any] | None = None,
         primary: Any = None,
+        validation: Any = None,
         priority: ByName | None = None,
         within: float | Literal["auto"] = DEFAULT,
         every: Every = DEFAULT,
@@ -145,6 +155,7 @@ class MGDAOptimizer(Optimizer):
         setting = setting_of(optimizer)
         configured = read_rule(rule, keywords).configure(setting)
         goals = {"limits": limits, "fixed": fixed, "primary": primary, "priority": priority}
+        goals["validation"] = validation
         self._set_up(optimizer, Run(options, Goals(configured, setting, **goals)))
         Parameters(self._params(), shared)  # raises now, not at the first step
 
@@ -168,6 +179,7 @@ class MGDAOptimizer(Optimizer):
         limits: ByName | None = None,
         fixed: Iterable[Any] | None = None,
         primary: Any = None,
+        validation: Any = None,
         priority: ByName | None = None,
         every: Every = "auto",
         **options: Any,
@@ -184,12 +196,29 @@ class MGDAOptimizer(Optimizer):
             limits: as in the class.
             fixed: as in the class.
             primary: as in the class.
+            validation: as in the class.
             priority: as in the class.
             every: as in the class.
             **options: the class's arguments from `mode` to `process_group`.
         """
         options |= {"limits": limits, "fixed": fixed, "primary": primary, "priority": priority}
-        return cls._named("balanced", optimizer, options | {"within": within, "every": every})
+        options |= {"validation": validation, "within": within, "every": every}
+        return cls._named("balanced", optimizer, options)
+
+    @classmethod
+    def physics_informed(
+        cls, optimizer: Optimizer | Sequence[Optimizer], **options: Any
+    ) -> "MGDAOptimizer":
+        """For losses that can all reach zero together: residuals, conditions and data.
+
+        It ignores their units and coefficients, and is meant for Adam or SOAP. Every step is an
+        ordinary weighted sum, and few of them measure the tasks' gradients.
+
+        Args:
+            optimizer: the one to wrap.
+            **options: the class's arguments from `limits` to `process_group`, but for `within`.
+        """
+        return cls._named("physics_informed", optimizer, options)
 
     @classmethod
     def auto(cls, optimizer: Optimizer | Sequence[Optimizer], **options: Any) -> "MGDAOptimizer":
@@ -238,6 +267,22 @@ class MGDAOptimizer(Optimizer):
         """What the latest backward pass found; None before the first."""
         return self._run.report
 
+    @property
+    def weights(self) -> dict[str, float]:
+        """The last step's weight of each loss, by name. It is empty before the first step."""
+        return dict(committed(self._run).state.last.weights)
+
+    def weighted_sum(self, losses: Losses) -> Tensor:
+        """The losses' ordinary sum under `weights`. It changes nothing, so L-BFGS can finish on it.
+
+        Args:
+            losses: as for `combine`.
+        """
+        tasks, weights = read_losses(losses), self.weights
+        if unknown := [task for task in tasks.names if task not in weights]:
+            raise ValueError(f"No step has given a weight to {unknown}: there are {list(weights)}.")
+        return tasks.vector @ tasks.vector.new_tensor([weights[task] for task in tasks.names])
+
     def summary(self) -> Summary:
         """What has happened over the run, and one line of advice. Print it, or read its fields."""
         return summary_of(self._run)
@@ -249,7 +294,7 @@ class MGDAOptimizer(Optimizer):
 
     @priority.setter
     def priority(self, priority: ByName | None) -> None:
-        change_goals(self._run, priority=priority)
+        self._change_goals(priority=priority)
 
     @property
     def limits(self) -> Mapping[str, float]:
@@ -258,7 +303,19 @@ class MGDAOptimizer(Optimizer):
 
     @limits.setter
     def limits(self, limits: ByName | None) -> None:
-        change_goals(self._run, limits=limits)
+        self._change_goals(limits=limits)
+
+    def _change_goals(self, **goals: Any) -> None:
+        had_entry = checkpoints.needs_group_entry(self._run)
+        change_goals(self._run, **goals)
+        self._reset_group_entry()
+        if not had_entry and any(goals.values()) and may_checkpoint_distributed():
+            warnings.warn(
+                "torch.distributed.checkpoint loads only the keys that an optimizer already has. "
+                f"To resume this goal with it, assign optimizer.{next(iter(goals))} = {{}} to the "
+                "new optimizer before you load.",
+                stacklevel=3,
+            )
 
     @property
     def fixed(self) -> tuple[str, ...]:
@@ -269,6 +326,16 @@ class MGDAOptimizer(Optimizer):
     def primary(self) -> str | None:
         """The argument of that name."""
         return self._run.goals.values["primary"]
+
+    @property
+    def validation(self) -> str | None:
+        """The argument of that name."""
+        return self._run.goals.values["validation"]
+
+    @property
+    def wants_validation(self) -> bool:
+        """Whether the next `combine` would use a validation loss. It stays true until one comes."""
+        return self.validation is not None and bool(wanted_losses(self._run))
 
     @property
     def rule(self) -> Rule:
@@ -308,7 +375,8 @@ class MGDAOptimizer(Optimizer):
         Args:
             set_to_none: as in `torch.optim`.
         """
-        self._run.discard_open_step()
+        if not is_accumulating(self.optimizer):
+            self._run.discard_open_step()
         if set_to_none is True and not takes_set_to_none(self.optimizer):
             return self.optimizer.zero_grad()
         return self.optimizer.zero_grad(set_to_none)
@@ -355,6 +423,8 @@ class MGDAOptimizer(Optimizer):
         """The wrapped optimizer's other attributes, such as GradScaler's flag for fused steps."""
         if name == "optimizer" or name.startswith("__"):
             raise AttributeError(name)
+        if name == internals.UNSCALES_BY_ITSELF and takes_the_scaler(self.optimizer):
+            return False  # our `step` would not be handed the scaler, so let that unscale
         return getattr(self.optimizer, name)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..quality.search import Run
-from ..runs import run_all
+from ..runs import workers
 from ..tables import print_table
 from .problems import HELPED, LIMITED
 from .training import Job, train
@@ -93,9 +93,9 @@ def main() -> None:
     parser.add_argument("--log", type=Path, default=Path("runs/goals.jsonl"))
     parser.add_argument("--plot", type=Path, default=Path("limits.png"))
     args = parser.parse_args()
-    run = functools.partial(run_all, functools.partial(train, args.mnist), log=args.log)
-    limits(run, args.problems, args.plot)
-    primary(run, args.seeds)
+    with workers(functools.partial(train, args.mnist), args.log) as run:
+        limits(run, args.problems, args.plot)
+        primary(run, args.seeds)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import torch
 
 from torch_mgda import MGDAOptimizer
 
-from ..quality.training import rate_factor
+from ..quality.schedule import rate_factor
 from .problems import HELPED, LIMITED
 
 

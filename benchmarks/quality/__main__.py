@@ -6,19 +6,17 @@ import statistics
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from ..runs import run_all
+from ..runs import workers
 from ..tables import print_table
 from .contenders import CONTENDERS
-from .problems import OUT_OF_SCALE, Folders, WithReferences
-from .problems.base import Errors
+from .problems import OUT_OF_SCALE, Folders
 from .scores import Score, reference_errors, score
-from .search import Run, contender_trials, reference_trials, tune
-from .training import Job, train
+from .search import contender_trials, reference_trials, tune
+from .training import train
 
 LINE_UPS = {"Adam": list(CONTENDERS), "SGD": ["plain sum", "defaults", "balanced", "auto"]}
 # The sum of log-losses and FAMO cannot take its negative loss, so it stays out of the means.
 APART = "Gaussian"
-ABLATIONS = ["no length", "no solve"]
 
 Scores = dict[str, dict[str, Score]]
 """By problem, then by contender."""
@@ -74,24 +72,6 @@ def print_tables(optimizer: str, scores: Scores) -> None:
     )
 
 
-def print_ablations(
-    run: Run,
-    scores: Scores,
-    references: dict[str, Errors],
-    problems: dict[str, WithReferences],
-    seeds: int,
-) -> None:
-    """At the rate that `balanced` chose."""
-    cells = {name: [scores[name]["balanced"].mean] for name in filter(_is_small, scores)}
-    rates = {name: scores[name]["balanced"].rate for name in cells}
-    trials = {(n, v): ([Job(n, "Adam", v, rates[n], 0)], None) for n in cells for v in ABLATIONS}
-    for (name, _), runs in tune(run, trials, seeds).items():
-        cells[name].append(score(runs, references[name], problems[name].chance()).mean)
-    means = map(statistics.geometric_mean, zip(*cells.values()))
-    rows = [*([name, *row] for name, row in cells.items()), ["**all**", *means]]
-    print_table("## Adam: `balanced` without its parts", ["problem", "balanced", *ABLATIONS], rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -107,27 +87,24 @@ def main() -> None:
     parser.add_argument("--log", type=Path, default=Path("runs/quality.jsonl"))
     args = parser.parse_args()
     folders = Folders(args.tables or Path("data"), args.mnist, args.fashion)
-    run = functools.partial(run_all, functools.partial(train, folders), log=args.log)
-
-    problems = {name: OUT_OF_SCALE[name](folders) for name in args.problems}
-    references = {
-        name: reference_errors(tune(run, reference_trials(name, problem), args.seeds))
-        for name, problem in problems.items()
-    }
-    for optimizer in args.optimizers:
-        trials = {
-            (name, contender): trial
+    with workers(functools.partial(train, folders), args.log) as run:
+        problems = {name: OUT_OF_SCALE[name](folders) for name in args.problems}
+        references = {
+            name: reference_errors(tune(run, reference_trials(name, problem), args.seeds))
             for name, problem in problems.items()
-            for contender, trial in contender_trials(
-                name, problem, optimizer, LINE_UPS[optimizer]
-            ).items()
         }
-        scores: Scores = {name: {} for name in problems}
-        for (name, contender), runs in tune(run, trials, args.seeds).items():
-            scores[name][contender] = score(runs, references[name], problems[name].chance())
-        print_tables(optimizer, scores)
-        if optimizer == "Adam":
-            print_ablations(run, scores, references, problems, args.seeds)
+        for optimizer in args.optimizers:
+            trials = {
+                (name, contender): trial
+                for name, problem in problems.items()
+                for contender, trial in contender_trials(
+                    name, problem, optimizer, LINE_UPS[optimizer]
+                ).items()
+            }
+            scores: Scores = {name: {} for name in problems}
+            for (name, contender), runs in tune(run, trials, args.seeds).items():
+                scores[name][contender] = score(runs, references[name], problems[name].chance())
+            print_tables(optimizer, scores)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import statistics
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..runs import run_all
+from ..runs import workers
 from ..tables import print_table
 from .problems import EVERYDAY, FURTHER, PROBLEMS, Folders
 from .search import Result, Run, tune
@@ -21,7 +21,7 @@ SEARCHED, PASTED = "best of 8 weightings", "summary's weights"
 WEIGHTINGS = 8
 # By the optimizer, and whether the batches are small.
 LINE_UPS = {
-    ("Adam", ""): ["balanced", "auto", SEARCHED, "length alone", PASTED],
+    ("Adam", ""): ["balanced", "auto", SEARCHED, PASTED],
     ("Adam", SMALL_BATCHES): ["balanced"],
     ("SGD", ""): ["balanced"],
     ("clipped SGD", ""): ["balanced"],
@@ -94,26 +94,29 @@ def main() -> None:
     parser.add_argument("--log", type=Path, default=Path("runs/everyday.jsonl"))
     args = parser.parse_args()
     folders = Folders(args.tables or Path("data"), args.mnist, None, args.field or Path("data"))
-    run = functools.partial(run_all, functools.partial(train, folders), log=args.log)
-
-    problems = {name: PROBLEMS[name](folders) for name in args.problems}
-    for (optimizer, batches), contenders in LINE_UPS.items():
-        trials = {
-            name: (
-                [Job(name + batches, optimizer, "plain sum", r, 0) for r in p.rates[optimizer]],
-                None,
+    with workers(functools.partial(train, folders), args.log) as run:
+        problems = {name: PROBLEMS[name](folders) for name in args.problems}
+        for (optimizer, batches), contenders in LINE_UPS.items():
+            trials = {
+                name: (
+                    [Job(name + batches, optimizer, "plain sum", r, 0) for r in p.rates[optimizer]],
+                    None,
+                )
+                for name, p in problems.items()
+            }
+            plain = tune(run, trials, args.seeds)
+            found = {
+                contender: _contend(run, contender, plain, folders) for contender in contenders
+            }
+            title = optimizer + batches
+            _table(title, plain, found, (name for name in problems if name in EVERYDAY))
+            _table(
+                f"{title}: further problems", plain, found, (n for n in problems if n in FURTHER)
             )
-            for name, p in problems.items()
-        }
-        plain = tune(run, trials, args.seeds)
-        found = {contender: _contend(run, contender, plain, folders) for contender in contenders}
-        title = optimizer + batches
-        _table(title, plain, found, (name for name in problems if name in EVERYDAY))
-        _table(f"{title}: further problems", plain, found, (n for n in problems if n in FURTHER))
-        if title == "Adam":
-            plain = {name: plain[name] for name, p in problems.items() if p.regularisers}
-            found = {name: _contend(run, name, plain, folders) for name in WITH_FIXED}
-            _table("Adam: with the regulariser in `fixed`", plain, found, plain)
+            if title == "Adam":
+                plain = {name: plain[name] for name, p in problems.items() if p.regularisers}
+                found = {name: _contend(run, name, plain, folders) for name in WITH_FIXED}
+                _table("Adam: with the regulariser in `fixed`", plain, found, plain)
 
 
 if __name__ == "__main__":

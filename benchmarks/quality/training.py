@@ -10,8 +10,8 @@ import torch
 from .contenders import CONTENDERS, VARIANTS, Ours, scalarized
 from .problems import PROBLEMS, Folders
 from .problems.everyday.base import Everyday
+from .schedule import rate_factor
 
-WARM_UP = 50
 CHECK_EVERY = 50
 SMALL_BATCHES = ", small batches"
 """After an everyday problem's name, for batches of a quarter of the size."""
@@ -24,11 +24,6 @@ class Job(NamedTuple):
     """A key of CONTENDERS, or the weights of a sum of some of the losses."""
     rate: float
     seed: int
-
-
-def rate_factor(step: int, steps: int) -> float:
-    """Ending at a rate of zero keeps the last steps' noise out of the comparison."""
-    return min((step + 1) / WARM_UP, 1 - step / steps)
 
 
 def _clip(optimizer: torch.optim.Optimizer, *_: object) -> None:

@@ -54,6 +54,8 @@ def _row(kind: str, tasks: int) -> list[object]:
 
 def many_tasks() -> None:
     kinds = ("outputs", "heads", "heads on 4 x 512")
+    runs = [(kind, count) for kind in kinds for count in COUNTS]
+    runs.insert(len(COUNTS), ("outputs", 4096))
     header = ["tasks", "mode", "plain sum, s", "balanced, s", "a measuring step, ms"]
     header += ["more memory, MiB", "plain state, MB", "balanced state, MB"]
-    print_table(f"{STEPS} steps", header, (_row(kind, n) for kind in kinds for n in COUNTS))
+    print_table(f"{STEPS} steps", header, (_row(*run) for run in runs))

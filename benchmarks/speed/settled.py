@@ -6,7 +6,8 @@ import time
 import torch
 
 from torch_mgda import MGDAOptimizer
-from torch_mgda.rules import auto, balanced
+from torch_mgda.rules import budget
+from torch_mgda.rules.older import auto
 
 from ..tables import print_table
 from .measuring import isolated
@@ -15,7 +16,7 @@ from .workloads import WORKLOADS, Workload
 SECONDS = 12.0
 TURN = 5
 RULES = {
-    MGDAOptimizer.balanced: balanced.LONGEST_GAP_PER_TASK,
+    MGDAOptimizer.balanced: budget.LONGEST_GAP_PER_TASK,
     MGDAOptimizer.auto: auto.LONGEST_PER_TASK,
 }
 

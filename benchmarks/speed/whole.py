@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_mgda import MGDAOptimizer
 
 from ..quality.problems import PROBLEMS, Folders
-from ..quality.training import rate_factor
+from ..quality.schedule import rate_factor
 from ..tables import print_table, spread
 from .workloads import Regressions
 

@@ -1,6 +1,6 @@
 """Training in several processes (ranks), under DDP or FSDP2. Only this folder knows of them."""
 
-from .ranks import Group, Ranks, View, check_group
+from .ranks import Group, Ranks, View, check_group, may_checkpoint_distributed
 from .refusals import check_has_every_shard, check_not_joined, check_parallelism
 from .shards import like_parameter, local_piece
 from .wrappers import (
@@ -27,6 +27,7 @@ __all__ = [
     "is_without_sync",
     "like_parameter",
     "local_piece",
+    "may_checkpoint_distributed",
     "waits_for_all_parameters",
     "with_gradient_sync",
     "without_gradient_sync",

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import sys
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -20,6 +21,11 @@ Group: TypeAlias = "dist.ProcessGroup | Literal['default'] | None"
 def check_group(group: Group) -> None:
     if group not in ("default", None) and not isinstance(group, dist.ProcessGroup):
         raise ValueError(f"process_group must be 'default', None or a ProcessGroup, not {group!r}.")
+
+
+def may_checkpoint_distributed() -> bool:
+    imported = "torch.distributed.checkpoint" in sys.modules
+    return imported and dist.is_available() and dist.is_initialized()
 
 
 class View(NamedTuple):

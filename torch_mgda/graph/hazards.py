@@ -16,8 +16,8 @@ class Hazards:
     compiled: list[Node] = dataclasses.field(default_factory=list)
     checkpoints: list[Any] = dataclasses.field(default_factory=list)
     """The regions that activation checkpointing will compute again."""
-    unknown_hooks: bool = False
-    """Whether other code hands out some saved tensors, as in offloading."""
+    unknown_hooks: list[Any] = dataclasses.field(default_factory=list)
+    """Other code that hands out saved tensors, as in offloading."""
 
 
 def _is_foreign(kind: type) -> bool:
@@ -36,4 +36,5 @@ def find_hazards(nodes: Sequence[Node]) -> Hazards:
     custom = [node for node in suspects if node not in compiled and internals.is_custom(node)]
     regions = [internals.checkpoint_regions(hook) for hook in hooks]
     checkpoints = list({id(region): region for found in regions for region in found}.values())
-    return Hazards(custom, compiled, checkpoints, not all(regions))
+    unknown = [hook for hook, found in zip(hooks, regions) if not found]
+    return Hazards(custom, compiled, checkpoints, unknown)

@@ -1,6 +1,7 @@
 """Reads the losses in the forms that `combine` takes."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -24,6 +25,18 @@ class Tasks:
     """The same one by one, if they were given so."""
     constant: tuple[str, ...] = ()
     """The tasks whose loss was passed without a graph."""
+    untrained: Collection[str] = ()
+    """The tasks that are only measured, and are no part of `total`."""
+
+    def total(self) -> Tensor:
+        if not self.untrained:
+            return self.vector.sum()
+        return self.without(self.untrained).vector.sum()
+
+    def without(self, names: Collection[str]) -> "Tasks":
+        pairs = zip(self.names, self.scalars or self.vector.unbind())
+        kept = read_losses({name: loss for name, loss in pairs if name not in names})
+        return dataclasses.replace(kept, named=self.named)
 
     def with_one_gradient_for(self, names: Collection[str]) -> "Tasks":
         """The first of these losses takes over the others' gradients. No value changes."""
@@ -49,7 +62,7 @@ def read_losses(losses: Losses) -> Tasks:
     if isinstance(losses, Tensor):
         if losses.ndim != 1:
             raise ValueError(f"The losses are one tensor of shape {tuple(losses.shape)}. {FORMS}")
-        names = tuple(map(str, range(len(losses))))
+        names = _positions_as_names(len(losses))
     elif isinstance(losses, Iterable):
         items = list(losses.items() if isinstance(losses, Mapping) else enumerate(losses))
         names = tuple(str(name) for name, _ in items)
@@ -68,6 +81,11 @@ def read_losses(losses: Losses) -> Tasks:
         scalars = [_scalar(name, loss, like) for name, loss in zip(names, scalars)]
     constant = tuple(name for name, loss in zip(names, scalars) if not loss.requires_grad)
     return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars), scalars, constant)
+
+
+@functools.lru_cache(4)
+def _positions_as_names(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(count)))
 
 
 def _are_alike_scalars(losses: list[Any]) -> bool:

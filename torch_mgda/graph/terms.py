@@ -35,8 +35,8 @@ def terms(loss: Tensor, names: Sequence[Any] | None = None) -> dict[str, Tensor]
 
     Every sum of scalars that `loss` depends on linearly is split, so one task may come out as
     several terms. Give those the same name. A constant is no term: it is added to the first term
-    of the sum that it was written in. If the names ask for more terms than that, each term is split
-    once more, at the outermost sum that `record_terms(elementwise=True)` has seen in it.
+    of the sum that it was written in. Under `record_terms(elementwise=True)`, each term is split
+    once more, at its outermost sum of tensors.
 
     Args:
         loss: a scalar that was computed under `record_terms()`.
@@ -65,15 +65,14 @@ def terms(loss: Tensor, names: Sequence[Any] | None = None) -> dict[str, Tensor]
 
 
 def _matching(loss: Tensor, names: Sequence[Any] | None) -> list[Tensor]:
-    """Of the ways to split the loss, the first that gives a term for each name."""
     if internals.has_hooks(loss):
         raise ValueError(_passed_by("a hook"))
-    tried = []
-    for splits in (_of_one_element, _of_scalars, _elementwise_once):
-        tried.append(found := _split(loss, splits))
-        if len(found) > 1 if names is None else len(found) == len(names):
-            return found
-    found = tried[0] if len(tried[0]) > 1 else tried[-1]
+    found = _split(loss, _any_recorded)
+    if names is not None and len(found) > len(names):
+        fewer = _split(loss, _only_scalars)
+        found = fewer if len(fewer) == len(names) else found
+    if len(found) > 1 and (names is None or len(found) == len(names)):
+        return found
     if len(found) == 1:
         raise ValueError(
             "The loss shows no sum of scalars. It must be computed under record_terms(), or under "
@@ -91,23 +90,27 @@ def _matching(loss: Tensor, names: Sequence[Any] | None) -> list[Tensor]:
 # Each says whether to split a sum, given its operands and whether it lies in an elementwise one.
 
 
-def _of_one_element(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
-    return all(operand.numel() == 1 for operand in operands)
-
-
-def _of_scalars(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
-    """In a batch of one row, a sum for each row has one element too."""
-    return not any(operand.ndim for operand in operands)
-
-
-def _elementwise_once(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
+def _any_recorded(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
     return not in_elementwise
+
+
+def _only_scalars(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
+    """In a batch of one row, a sum for each row has one element too, and has been recorded."""
+    return not any(operand.ndim for operand in operands)
 
 
 class _Recorder(TorchFunctionMode):
     def __init__(self, elementwise: bool) -> None:
         super().__init__()
-        self.elementwise = elementwise
+        self.elementwise, self._undo = elementwise, contextlib.ExitStack()
+
+    def __enter__(self) -> "_Recorder":
+        self._undo.enter_context(internals.fast_paths_kept(self))
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._undo.close()
 
     def __torch_function__(
         self, func: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None
@@ -202,7 +205,7 @@ def _split(loss: Tensor, splits: Callable[[Sequence[Tensor], bool], bool]) -> li
         if adds_constant or len(inputs) < len(node.next_functions):
             rest = whole - sum(_weighted(x, slope) for x, _, slope in operands)
             constant = constant + rest.detach().nan_to_num(0, 0, 0)
-        in_elementwise |= any(x.ndim for x, _, _ in operands)
+        in_elementwise |= any(x.numel() > 1 for x, _, _ in operands)
         constants = [constant, *[0] * (len(operands) - 1)]
         pending += reversed([(*each, c, in_elementwise) for each, c in zip(operands, constants)])
     return found

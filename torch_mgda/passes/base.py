@@ -23,6 +23,8 @@ class Comparison(NamedTuple):
     gram: Tensor
     noise: float
     """How much of it may be rounding; see `kernels.noise`."""
+    head_squares: Tensor | None = None
+    """The squared norms on the parameters that are not shared, if the Jacobian lacks those."""
 
 
 class Passes:

@@ -71,6 +71,16 @@ class Call(Layout):
             and self.params.is_shared(position, bool(reached_by_several >> target & 1))
         )
 
+    def is_unused_for_ddp(self, param: Tensor) -> bool:
+        """Whether DDP has found it unused in this forward pass. No gradient may then reach it."""
+        if not self.graph.ddp_outputs or self.graph.static_outputs:
+            return False
+        return id(param) not in self._target_ids
+
+    @functools.cached_property
+    def _target_ids(self) -> set[int]:
+        return set(map(id, self.graph.targets))
+
     def with_idle_parameters(self, inputs: list[Tensor]) -> list[Tensor]:
         """Adds those whose gradient DDP waits for, although no loss on this rank reaches them."""
         if has_static_graph(self.params.tensors):  # it waits for those of its first step
@@ -79,8 +89,7 @@ class Call(Layout):
             return inputs + self.graph.tensors(self.graph.awaited_by_ddp)
         if self.ranks.alone:
             return inputs
-        seen = set(map(id, self.graph.targets))
-        return inputs + [p for p in self.trainable() if id(p) not in seen]
+        return inputs + [p for p in self.trainable() if id(p) not in self._target_ids]
 
     def trainable(self) -> list[Tensor]:
         return [param for param in self.params.tensors if param.requires_grad]

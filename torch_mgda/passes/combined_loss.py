@@ -100,7 +100,7 @@ class _CombinedLoss(torch.autograd.Function):
     def forward(ctx: Any, step: Step, ids: list[int], *inputs: Tensor) -> Tensor:
         ctx.step, ctx.input_ids = step, ids
         _alive.add(ctx)
-        return step.passes.call.tasks.vector.sum()
+        return step.passes.call.tasks.total()
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:

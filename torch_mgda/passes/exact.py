@@ -1,8 +1,5 @@
 """The exact mode: keep every task's gradient, then add them up with the weights."""
 
-import os
-
-import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
@@ -13,6 +10,7 @@ from .buffers import JacobianBuffers
 from .call import Call, Layout
 from .gradients import Gradients
 from .jacobian import Jacobian
+from .memory import check_room
 from .weighting import ParameterWeights
 
 
@@ -42,10 +40,16 @@ class ExactPasses(MeasuringPasses):
             return [] if self.accumulate else call.trainable()
         leaves = call.graph.tensors(call.graph.reached)
         if not self.accumulate:
-            leaves += [call.params.tensors[position] for position in self.stored]
+            earlier = (call.params.tensors[position] for position in self.stored)
+            leaves += [param for param in earlier if not call.is_unused_for_ddp(param)]
         if self.accumulate and call.ranks.alone:
             leaves = [leaf for leaf in leaves if id(leaf) not in call.params.positions]
         return call.with_idle_parameters(leaves)
+
+    def reachable(self) -> frozenset[int]:
+        """The positions of the parameters that this call can give a gradient to."""
+        positions = self.call.params.positions
+        return self.stored.union(positions[id(x)] for x in self.inputs() if id(x) in positions)
 
     def left_unfreed(self) -> list[Node]:
         graph = self.call.graph
@@ -53,16 +57,11 @@ class ExactPasses(MeasuringPasses):
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         rows = jacobian.begin(self.call.tasks, backward.scale)
-        try:
-            if self.tasks_per_pass:
-                for task, gradients in backward.in_batches(True, self.tasks_per_pass):
-                    jacobian.add(rows[task], gradients)
-            else:
-                self._add_each_task(backward, jacobian, rows)
-        except (RuntimeError, MemoryError) as error:
-            if isinstance(error, torch.OutOfMemoryError | MemoryError) or "allocate" in str(error):
-                raise self._too_large(error) from error
-            raise
+        if self.tasks_per_pass:
+            for task, gradients in backward.in_batches(True, self.tasks_per_pass):
+                jacobian.add(rows[task], gradients)
+        else:
+            self._add_each_task(backward, jacobian, rows)
         if self.call.graph.hides_heads():
             jacobian.drop_zeros()
         return jacobian
@@ -85,36 +84,13 @@ class ExactPasses(MeasuringPasses):
         self.buffers.before_pass(len(graph.roots))
         for number, (task, gradients) in enumerate(backward.each_task(last=True), 1):
             if number == 1:
-                self._check_room(gradients)
+                check_room(self.call, gradients)
             found = gradients.parameters
             for position in buffered & found.keys():
                 found[position] = self.buffers.keep(position, found[position])
             jacobian.add(rows[task], gradients)
             if number < len(graph.roots):
                 self.buffers.before_pass(len(graph.roots))
-
-    def _check_room(self, first: Gradients) -> None:
-        """Beyond the host's memory, the process would be killed rather than get an error."""
-        if not hasattr(os, "sysconf"):
-            return
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        dense = [g for g in first.parameters.values() if g.is_cpu and g.layout is torch.strided]
-        # The first test is quick, and knows which gradients are sparse.
-        estimate = len(self.call.graph.roots) * sum(g.nbytes for g in dense)
-        if estimate > memory and self._size() > memory:
-            raise MemoryError("DefaultCPUAllocator: can't allocate memory.")
-
-    def _size(self) -> int:
-        graph = self.call.graph
-        return sum(t.nbytes for mask in graph.reach.values() for t in graph.tensors(mask))
-
-    def _too_large(self, error: Exception) -> Exception:
-        """Batch-size finders know such an error by its words, so those are kept."""
-        return torch.OutOfMemoryError(
-            f"{error}\nThe Jacobian (every task's gradient) needs {self._size() / 2**20:,.1f} MiB. "
-            "Use MGDAOptimizer(..., sketch=2**18) or combine(losses, features=...), which do not "
-            "keep the tasks' gradients."
-        )
 
 
 def compare_exactly(layout: Layout, jacobian: Jacobian, sharing: Sharing) -> Comparison:

@@ -83,8 +83,12 @@ def send_losses(
     ranks: Ranks,
     known: tuple[str, ...],
     new_task: bool,
+    needs_means: bool,
 ) -> SentLosses:
-    """`factors` are the guards'. All ranks must send alike, so they send the `known` tasks."""
+    """`factors` are the guards'. All ranks must send alike, so they send the `known` tasks.
+
+    Without `needs_means`, they do not tell each other who had a task, or whose guard acted.
+    """
     names, losses, scale = tasks.names, tasks.vector.detach(), scale.detach().reshape(1)
     if ranks.alone:
         numbers = torch.cat([scale, losses] if factors is None else [scale, losses, factors])
@@ -96,6 +100,7 @@ def send_losses(
         present &= to_device(has_graph, torch.bool, losses.device) | (losses != 0)
     cuts = torch.zeros_like(losses) if factors is None else (1 - factors) * present
     table = torch.stack([losses.nan_to_num(0, torch.inf, -torch.inf), present, cuts])
+    table = table if needs_means else table[:1]
     if names != known:
         columns = to_device(places(known, names), torch.int64, losses.device)
         table = torch.nn.functional.pad(table, (0, 1))[:, columns]

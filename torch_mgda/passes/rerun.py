@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -37,6 +38,7 @@ def rerunnable(call: Call, hazards: Hazards, watch: bool) -> Iterator[None]:
             stack.enter_context(internals.hooks_suspended(call.graph.leaves))
             if watch or not all(mask & call.in_optimizer for mask in call.graph.reach.values()):
                 _watch_for_hidden_passes(call, stack)
+        stack.enter_context(_naming_spent_hooks(hazards.unknown_hooks))
         try:
             yield
         except RuntimeError as error:
@@ -52,6 +54,23 @@ def rerunnable(call: Call, hazards: Hazards, watch: bool) -> Iterator[None]:
                 "and cannot be run once for each task. Compile without mode='reduce-overhead', "
                 "pass features= from after the region, or pass every=1."
             ) from error
+
+
+@contextlib.contextmanager
+def _naming_spent_hooks(hooks: list[Any]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        frames = {frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)}
+        if "out of memory" in str(error) or frames.isdisjoint(
+            getattr(h, "__code__", 0) for h in hooks
+        ):
+            raise
+        raise RuntimeError(
+            "A saved-tensor hook, as in activation offloading, hands out each tensor only once, "
+            "but every task's backward pass needs it. Use torch.autograd.graph.save_on_cpu or "
+            "activation checkpointing, or pass features= from after the offloaded layers."
+        ) from error
 
 
 def _watch_for_hidden_passes(call: Call, stack: contextlib.ExitStack) -> None:
@@ -83,10 +102,13 @@ def _attributes_restored(node: Node) -> Iterator[None]:
     """Each run gets copies of what `forward` put on `ctx`, which `backward` may spoil."""
     attributes = dict(vars(node))
 
-    def restore(_: object) -> None:
+    def hand_out_copies(_: object) -> None:
         vars(node).update({name: _fresh(value) for name, value in attributes.items()})
 
-    with node.register_prehook(restore):
+    def drop_copies(*_: object) -> None:  # or a quantised model would be in memory twice
+        vars(node).update(attributes)
+
+    with node.register_prehook(hand_out_copies), node.register_hook(drop_copies):
         try:
             yield
         finally:

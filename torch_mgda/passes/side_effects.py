@@ -40,9 +40,10 @@ def refusing_updates(functions: Sequence[Node]) -> Iterator[None]:
             temporary.add(_memory(tensor))
         elif running and _memory(tensor) not in temporary and _could_be_trained(tensor):
             raise RuntimeError(
-                f"The backward pass of {internals.function_name(running[-1])} updates a tensor of "
-                "its own, as a fused optimizer does, and would do so once for each task. Pass "
-                "features= from after it, so that it runs only once, or use its unfused form."
+                f"The backward pass of {internals.function_name(running[-1])} gives another result "
+                "when it is run again, as it updates a tensor of its own, and it would run once for "
+                "each task. Let it work on a copy. If it is a fused optimizer, use its unfused "
+                "form, or pass features= from after it, so that it runs only once."
             )
 
     with contextlib.ExitStack() as stack:

@@ -25,6 +25,7 @@ def gather_totals(
     sharing: Sharing,
     *,
     exact_heads: bool = False,
+    needs_means: bool = False,
     averaged: bool = False,
     averaged_if_scaled: bool = False,
 ) -> tuple[Measurement, Losses]:
@@ -32,15 +33,18 @@ def gather_totals(
 
     Args:
         exact_heads: without it, ranks only average their heads' squared norms, and send no more.
+        needs_means: also count the micro-batches and ranks that had each task.
         averaged: measure the mean of the micro-batches, and not their sum.
         averaged_if_scaled: do so if they are scaled at all, as in `(loss / 4).backward()` under a
             GradScaler. The weights that divide by a loss need that.
     """
     m, batches = len(sharing.tasks), jacobian.micro_batches
+    if (head_squares := comparison.head_squares) is None:
+        head_squares = _head_squares(layout, jacobian, sharing, exact_heads)
     gram, head_squares, *rest = to_host(
         [
             comparison.gram,
-            _head_squares(layout, jacobian, sharing, exact_heads),
+            head_squares,
             *(each.scale for each in batches),
             *(each.losses for each in batches),
         ]
@@ -53,20 +57,20 @@ def gather_totals(
             if task not in missing:  # a NaN that matters shows in a gradient
                 totals[task] += scale * loss
                 presence[task] += scale
-    counts = [sum(scales), scales[-1], comparison.noise, len(batches)]
-    ends = gram.new_tensor([*totals.values(), *presence.values(), *counts])
+    shares = list(presence.values()) if needs_means else []
+    ends = gram.new_tensor([*totals.values(), *shares, sum(scales), scales[-1], comparison.noise])
     if not layout.ranks.alone:
         packed = layout.ranks.mean(torch.cat([gram, head_squares, ends]))
-        gram, head_squares, ends = packed.split([m * m, m, 2 * m + 4])
+        gram, head_squares, ends = packed.split([m * m, m, len(ends)])
 
     # A GradScaler's factor must not change the weights, so it is divided out. Scales that add up
     # to one are no such factor, but the weights of a mean over the micro-batches.
-    *shares, total, last, noise, count = ends.tolist()[m:]
+    *shares, total, last, noise = ends.tolist()[m:]
     averaged = averaged or (averaged_if_scaled and last != 1 and total != 0)
     factor = total if averaged or math.isclose(total, 1, rel_tol=1e-5) else last or 1.0
     measurement = Measurement(
         tasks=sharing.tasks,
-        gram=gram.view(m, m) / factor**2,
+        gram=gram.view(m, m) if factor == 1 else gram.view(m, m) / factor**2,
         losses=ends[:m] / factor,
         head_norms=head_squares.sqrt() / abs(factor),
         shared=tuple(sorted(sharing.shared)),
@@ -74,7 +78,7 @@ def gather_totals(
         summed=abs(total / factor) or 1.0,
     )
     presence = {task: share / factor for task, share in zip(sharing.tasks, shares)}
-    named, count = measurement.named(measurement.losses), round(count * layout.ranks.size)
+    named, count = measurement.named(measurement.losses), len(batches) * layout.ranks.size
     return measurement, Losses(factor, named, presence, {}, count)
 
 

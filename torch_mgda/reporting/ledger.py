@@ -103,7 +103,8 @@ class Ledger(NamedTuple):
             )
         tasks = list(accounts)
         conflicts = rearranged(self.conflicts, tasks, tasks[: len(self.conflicts)])
-        conflicts = conflicts + rearranged(report.cosines < CONFLICT, tasks, report.tasks)
+        if report.compared:
+            conflicts = conflicts + rearranged(report.cosines < CONFLICT, tasks, report.tasks)
         return self._replace(
             measurements=self.measurements + 1, accounts=accounts, conflicts=conflicts
         )

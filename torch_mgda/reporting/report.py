@@ -37,7 +37,7 @@ class Report:
     fallback: bool = False
     """The exact solver stood in for MGDA-II or MGDA-III, whose result was not reliable."""
     approximate: bool = False
-    """The tasks were compared on sketches, not on their whole gradients."""
+    """The gradients were measured on sketches, or only their norms were estimated."""
     non_finite: tuple[str, ...] = ()
     """The tasks with a NaN or infinite gradient. If there are any, the weights are NaN."""
     losses: Tensor = dataclasses.field(default_factory=lambda: torch.zeros(0))
@@ -50,11 +50,11 @@ class Report:
     """The steps since the gradients were measured. Above 0, only `weights` and `losses` are of this
     step: all else describes the gradients of that measurement."""
     compared: bool = True
-    """False if only one of several tasks was in the measured batch, as when they take turns.
-    `stationarity`, `min_norm` and `worst_cosine` are then NaN."""
+    """False if only one of several tasks was in the measured batch, as when they take turns,
+    or in the mode "norms". `stationarity`, `min_norm` and `worst_cosine` are then NaN."""
     mode: str | None = None
-    """How the gradients were measured: "exact", "batched", "sketch" or "features". None in what an
-    older release has stored."""
+    """How the gradients were measured: "exact", "batched", "norms", "sketch" or "features". None in
+    what an older release has stored."""
 
     @classmethod
     def _of(cls, measurement: Measurement, weights: Mapping[str, float], **fields: Any) -> "Report":
@@ -101,14 +101,13 @@ class Report:
         return Geometry.from_gram(self.gram[kept][:, kept], self._noise)
 
     @cached_property
-    def weights_by_name(self) -> dict[str, float]:
-        """`weights`, as a dict."""
+    def _weights_by_name(self) -> dict[str, float]:
         return dict(zip(self.tasks, self.weights.tolist()))
 
     @property
     def norms(self) -> Tensor:
         """The norm of each task's raw gradient."""
-        return self._geometry.norms
+        return self.gram.diagonal().sqrt()
 
     @property
     def cosines(self) -> Tensor:
@@ -193,9 +192,11 @@ class Report:
             lines.append(f"held weights: the gradients were measured {self.age} step(s) ago")
         if not self.compared and not self.mode:
             lines.append("the gradients have not been measured")
+        elif self.mode == "norms":
+            lines.append("not compared: only the gradients' norms were estimated")
         elif not self.compared:
             lines.append("not compared: the other tasks were not in the measured batch")
-        if self.approximate:
+        if self.approximate and self.mode != "norms":
             lines.append("approximate: measured on sketches of the gradients")
         elif self.mode == "features":
             lines.append("measured at the features, not on the parameters")

@@ -46,11 +46,15 @@ class Summary:
     limits: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
     """For each limited loss: its recent mean under "loss", its "limit", and the "coefficient" that
     would now do the same in a plain sum, beside the other `weights`."""
+    coefficients: dict[str, float] = dataclasses.field(default_factory=dict)
+    """Under `validation`: the factor on your own coefficient at which each helper has ended."""
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
     """What the rule or a goal has to say of a task's weight."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"limits": {}, "notes": {}} | state)  # older pickles lack them
+        vars(self).update(
+            {"limits": {}, "coefficients": {}, "notes": {}} | state
+        )  # older pickles lack them
 
     def __repr__(self) -> str:
         tasks, width = list(self.weights), max(map(len, ["task", *self.weights]))
@@ -88,6 +92,7 @@ class Running(NamedTuple):
     goals: Sequence[Mapping[str, Any]]
     """Each goal's fields."""
     excluded: Collection[str]
+    untrained: Collection[str]
     chosen: Collection[str]
     """The tasks on which the user has stated a preference."""
 
@@ -95,7 +100,11 @@ class Running(NamedTuple):
 def summarise(ledger: Ledger, last: Report | None, running: Running) -> Summary:
     """`last` is the report of the last measuring step."""
     ledger = ledger.flushed()
-    seen = {task: account for task, account in ledger.accounts.items() if account.weight.length}
+    seen = {
+        task: account
+        for task, account in ledger.accounts.items()
+        if account.weight.length and task not in running.untrained
+    }
     weights = {task: account.weight.value for task, account in seen.items()}
     own = [task for task in seen if task not in running.excluded and weights[task]]
     losses = {task: loss for task in own if (loss := seen[task].loss.value)}
@@ -141,6 +150,7 @@ def summarise(ledger: Ledger, last: Report | None, running: Running) -> Summary:
             task: limit | {"coefficient": limit["coefficient"] / unit}
             for task, limit in fields.get("limits", {}).items()
         },
+        coefficients=fields.get("coefficients", {}),
         notes=notes | fields.get("notes", {}),
     )
 

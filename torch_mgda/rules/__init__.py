@@ -5,6 +5,7 @@ from .balanced import Balanced
 from .base import Guard, Rule, Setting, TakenStep, Weights
 from .older.auto import Auto
 from .older.mgda import MGDA
+from .physics_informed import PhysicsInformed
 
 __all__ = [
     "MGDA",
@@ -12,6 +13,7 @@ __all__ = [
     "Balanced",
     "Guard",
     "Measurement",
+    "PhysicsInformed",
     "Rule",
     "Setting",
     "TakenStep",

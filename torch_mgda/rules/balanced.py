@@ -16,10 +16,8 @@ from .base import Guard, Rule, Setting, TakenStep, Weights
 from .budget import Budget, Every, check_every
 from .gradient_stats import LEAST_FOR_PEAK, GradientStats
 
-HEAD_SHARE = 0.5  # a head that starts near zero shrinks the shared gradient, but not its own
 RISE = 0.15  # of a log weight, in one step
 JUMP = 10.0  # times a gradient's peak, or a loss's usual deviation
-USUAL_STEP = 0.03  # the learning rate times the gradient's norm, under SGD
 ANNOUNCED = 3.0  # a repair by more than this factor gets a warning
 
 
@@ -93,6 +91,10 @@ class Balanced(Rule):
     def reports_only(self) -> bool:
         return self.within == 1
 
+    @property
+    def reads_only_norms(self) -> bool:
+        return self.within in ("auto", 1)
+
     def configure(self, setting: Setting) -> "Balanced":
         return dataclasses.replace(
             self,
@@ -111,15 +113,14 @@ class Balanced(Rule):
         return state.weights
 
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
-        norms = measurement.named(measurement.norms.maximum(HEAD_SHARE * measurement.head_norms))
-        norms = {task: norm / measurement.summed for task, norm in norms.items()}
-        state = dataclasses.replace(state, stats=_updated_stats(state.stats, norms, measurement))
+        state = dataclasses.replace(state, stats=_updated_stats(state.stats, measurement))
         if self.within != "auto":
             state = self._in_region(state, measurement)
             return state.weights, state
         state = self._repaired(state)
         # The gradients are known in this step, so they do the work of the guards.
         weights = dict(state.weights.shared)
+        norms = measurement.named(measurement.norms / measurement.summed)
         for task, guard in state.guards.items():
             jump = norms.get(task, 0.0) / (JUMP * state.stats[task].peak)
             weights[task] *= max(1 / jump, guard.floor) if jump > 1 else 1.0
@@ -141,11 +142,11 @@ class Balanced(Rule):
         return dataclasses.replace(state, **changes)  # type: ignore[arg-type]
 
     @property
-    def _usual_norm(self) -> float:
-        """1 or, under SGD, the larger norm that a small learning rate was evidently chosen for."""
-        if self._adaptive or not self._learning_rate:
-            return 1.0
-        return max(USUAL_STEP / self._learning_rate, 1.0)
+    def _sgd_rate(self) -> float | None:
+        return None if self._adaptive else self._learning_rate
+
+    def _needed(self, stats: repair.Stats, by_peaks: dict[str, float]) -> dict[str, float]:
+        return (repair.following if self._adaptive else repair.still_needed)(stats, by_peaks)
 
     def _measured(self, state: State) -> dict[str, GradientStats]:
         excluded = self._excluded  # the user may have switched a task off since
@@ -156,9 +157,12 @@ class Balanced(Rule):
         stats, nothing = self._measured(state), dict.fromkeys(state.stats, 0.0)
         if not stats:
             return dataclasses.replace(state, logs=nothing, targets=nothing, floors={})
-        by_peaks = repair.corrections(stats, repair.compared_tasks(stats))
-        needed = repair.still_needed(stats, by_peaks)
-        wanted, first = (repair.repaired(stats, c, self._usual_norm) for c in (needed, by_peaks))
+        by_peaks = repair.corrections(stats)
+        needed = self._needed(stats, by_peaks)
+        wanted, first = (repair.repaired(stats, c, self._sgd_rate) for c in (needed, by_peaks))
+        if self._adaptive:
+            growth = repair.growth(stats, wanted)
+            wanted = {task: log + growth for task, log in wanted.items()}
         logs = dict.fromkeys(state.stats, min(wanted.values()))  # for those without a gradient
         targets, floors = dict(logs), {}
         for task, target in wanted.items():
@@ -201,8 +205,8 @@ class Balanced(Rule):
 
     def _wanted(self, stats: repair.Stats) -> dict[str, float]:
         """The log weights that `within="auto"` would end at."""
-        by_peaks = repair.corrections(stats, repair.compared_tasks(stats))
-        return repair.repaired(stats, repair.still_needed(stats, by_peaks), self._usual_norm)
+        by_peaks = repair.corrections(stats)
+        return repair.repaired(stats, self._needed(stats, by_peaks), self._sgd_rate)
 
     def advice(self, state: State) -> str:
         stats = self._measured(state)
@@ -252,16 +256,15 @@ def _with_tasks(state: State, tasks: list[str]) -> State:
 
 
 def _updated_stats(
-    stats: dict[str, GradientStats], norms: dict[str, float], measurement: Measurement
+    stats: dict[str, GradientStats], measurement: Measurement
 ) -> dict[str, GradientStats]:
-    losses = measurement.named(measurement.losses / measurement.summed)
+    columns = (measurement.norms, measurement.head_norms, measurement.losses.nan_to_num(0, 0, 0))
+    rows = zip(measurement.tasks, *((column / measurement.summed).tolist() for column in columns))
     # FSDP2 hides the heads' gradients from `features`, which it allows only with heads.
-    heads = measurement.named((measurement.head_norms > 0) | (-1 in measurement.shared))
+    hidden_heads = -1 in measurement.shared
     return stats | {
-        task: stats.get(task, GradientStats()).after(
-            norm, losses[task] if math.isfinite(losses[task]) else 0.0, bool(heads[task])
-        )
-        for task, norm in norms.items()
+        task: stats.get(task, GradientStats(has_head=hidden_heads)).after(norm, head, loss)
+        for task, norm, head, loss in rows
     }
 
 

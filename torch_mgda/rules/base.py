@@ -67,6 +67,8 @@ class Setting:
     """The user's. The same holds for it."""
     excluded: frozenset[str] = frozenset()
     """The tasks that a goal weighs, such as limited ones. The rule is not shown them."""
+    validation: str | None = None
+    """The user's. It is among the `excluded`."""
 
 
 class TakenStep(NamedTuple):
@@ -105,6 +107,11 @@ class Rule(abc.ABC):  # noqa: B024  (either of two methods will do; see `check_r
     @property
     def reports_only(self) -> bool:
         """True promises that every weight is 1. The update is then the plain sum's, bit for bit."""
+        return False
+
+    @property
+    def reads_only_norms(self) -> bool:
+        """True allows a diagonal Gram matrix, which is far cheaper with thousands of tasks."""
         return False
 
     def configure(self, setting: Setting) -> "Rule":

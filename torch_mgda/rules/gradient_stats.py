@@ -8,7 +8,7 @@ from . import saved
 WINDOW = 5  # measurements
 LEAST_FOR_PEAK = 3  # the median of fewer may still be an outlier
 ALMOST_ZERO = 1e-3  # a first norm under this share of the second is only rounding
-GROWING = 2.0
+GROWING, HEAD_SHARE = 2.0, 0.5
 
 
 class GradientStats(NamedTuple):
@@ -41,15 +41,21 @@ class GradientStats(NamedTuple):
             self.losses[0]
         )
 
-    def after(self, norm: float, loss: float, has_head: bool) -> "GradientStats":
+    def after(self, shared: float, head: float, loss: float) -> "GradientStats":
+        """`shared` and `head` are the gradient's norms on those two sets of parameters."""
+        # A head that starts near zero shrinks the shared gradient at first, but not its own.
+        counts_head = len(self.norms) < WINDOW or not shared
+        norm = max(shared, HEAD_SHARE * head) if counts_head else shared
         if not norm:
             return self if self.norms else self._replace(grew_from_zero=True)
         if len(self.norms) == 1 and self.norms[0] < ALMOST_ZERO * norm:
-            return GradientStats(grew_from_zero=True).after(norm, loss, has_head)
+            return GradientStats(has_head=self.has_head, grew_from_zero=True).after(
+                shared, head, loss
+            )
         now = self._replace(
             norms=(*self.norms, norm)[-WINDOW:],
             losses=(*self.losses, loss)[-WINDOW:],
-            has_head=self.has_head or has_head,
+            has_head=self.has_head or head > 0,
         )
         if len(self.norms) == WINDOW - 1 and not now._is_ramp:  # the zero was only a placeholder
             now = now._replace(grew_from_zero=False)

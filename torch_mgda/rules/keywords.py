@@ -9,6 +9,7 @@ from .balanced import Balanced
 from .base import Rule, reads_gradients
 from .older.auto import Auto
 from .older.mgda import MGDA
+from .physics_informed import PhysicsInformed
 
 
 class _Default:
@@ -19,8 +20,8 @@ class _Default:
 DEFAULT: Any = _Default()
 """For a keyword that was not given. Its value then depends on the rule."""
 
-NAMED: dict[str, type[Rule]] = {"balanced": Balanced}
-OWN_KEYWORDS = {"balanced": ("within", "every")}
+NAMED: dict[str, type[Rule]] = {"balanced": Balanced, "physics_informed": PhysicsInformed}
+OWN_KEYWORDS = {"balanced": ("within", "every"), "physics_informed": ("every",)}
 PLAIN: dict[str, Any] = {"method": "min_norm", "normalize": "l2", "rescale": "median", "every": 1}
 PLAIN |= {"heads": "plain", "tol": DEFAULT_TOL, "delta": DEFAULT_DELTA}
 AUTO = PLAIN | {"normalize": "relative", "rescale": "relative", "every": "auto", "heads": None}

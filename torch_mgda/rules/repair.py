@@ -13,16 +13,19 @@ from .gradient_stats import GradientStats
 Stats = Mapping[str, GradientStats]
 """Of the tasks that have had a gradient."""
 
-IN_SCALE = 4.0  # a peak within this factor of the tasks' geometric mean needs no repair
+IN_SCALE = 16.0  # a peak within this factor of the largest needs no repair
 EVEN = 2.0  # a repair has ended when the recent norms are within this factor
 HUGE, HUGE_WITHOUT_HEADS = 10.0, 100.0  # over the usual norm
+USUAL_STEP = 0.03  # the learning rate times the gradient's norm, under SGD
+SGD_MARGIN = 4.0  # a rate that suits the sum has little room for more curvature
+
+OVER, MOST_EXTRA, SLOPE, LATEST, HUGE_ADAM, GROW = 0.0, 30.0, 2.0, 0, 10.0, 30.0
 LEAST_SHARE = 0.5  # of its own term's effect, that the other tasks must leave to a task
 
 
 def beyond(gap: float, tolerance: float) -> float:
-    """0 if |gap| <= log(tolerance), all of `gap` from twice that, and linear in between."""
-    excess = 2 * (abs(gap) - math.log(tolerance))
-    return math.copysign(min(max(excess, 0.0), abs(gap)), gap)
+    """0 up to gap = log(tolerance), all of `gap` from twice that, and linear in between."""
+    return max(min(2 * (gap - math.log(tolerance)), gap), 0.0)
 
 
 def is_surely_a_task(stats: GradientStats) -> bool:
@@ -37,51 +40,95 @@ def compared_tasks(stats: Stats) -> list[str]:
     return [task for task, s in stats.items() if is_surely_a_task(s) or s.peak > usual]
 
 
-def corrections(stats: Stats, tasks: list[str]) -> dict[str, float]:
+def corrections(stats: Stats) -> dict[str, float]:
     """By how much to raise each task, relative to the one with the largest gradient.
 
-    c = beyond(mean(log peak) - log peak, 4), less the smallest of those.
+    c = beyond(log(largest peak / this task's peak), 16).
     """
-    logs = {task: math.log(stats[task].peak) for task in tasks}
-    mean = statistics.fmean(logs.values())
-    found = {task: beyond(mean - log, IN_SCALE) for task, log in logs.items()}
-    least = min(found.values())
-    return {task: correction - least for task, correction in found.items()}
+    gaps = _gaps({task: stats[task].peak for task in compared_tasks(stats)})
+    return {task: beyond(gap, IN_SCALE) for task, gap in gaps.items()}
 
 
-def still_needed(stats: Stats, wanted: ByTask) -> dict[str, float]:
-    """The corrections, as far as the recent norms still call for them.
+def still_needed(stats: Stats, by_peaks: ByTask) -> dict[str, float]:
+    """Under SGD: c <= 2 (gap - log 2), so it ends once the recent norms are within a factor of 2.
 
-    c <= 2 log(largest recent norm / (2 x this task's recent norm)), and c >= 0.
+    The gap is log(largest recent norm / this task's recent norm).
     """
-    recent = {task: stats[task].recent for task in wanted}
-    even = max(recent.values()) / EVEN
-    return {t: min(c, max(2 * math.log(even / recent[t]), 0.0)) for t, c in wanted.items()}
+    gaps = _gaps({task: stats[task].recent for task in by_peaks})
+    return {t: min(c, max(2 * (gaps[t] - math.log(EVEN)), 0.0)) for t, c in by_peaks.items()}
 
 
-def lowering(stats: Stats, wanted: ByTask, usual: float) -> float:
+def following(stats: Stats, by_peaks: ByTask) -> dict[str, float]:
+    """Under Adam, which bears more: c = beyond(gap, 2), up to s (peak gap + s log 30).
+
+    The strength s is the share of the widest peak gap that `by_peaks` repairs. Where that is all of
+    it, the user's coefficients mean little, and every task's recent norm is made equal.
+    """
+    peak_gaps = _gaps({task: stats[task].peak for task in by_peaks})
+    leader = min(peak_gaps, key=peak_gaps.__getitem__)
+    norms = {task: stats[task].recent for task in by_peaks}
+    if LATEST:
+        norms[leader] = max(norms[leader], stats[leader].norms[-1])
+    gaps = _gaps(norms)
+    strength = min(1, SLOPE / 2 * max(by_peaks.values()) / (max(peak_gaps.values()) or 1.0))
+    extra = strength * math.log(MOST_EXTRA)
+    follow = {
+        t: min(gap + OVER * strength * (t != leader), strength * (peak_gaps[t] + extra))
+        for t, gap in gaps.items()
+    }
+    return still_needed(stats, {t: max(c, by_peaks[t]) for t, c in follow.items()})
+
+
+def _gaps(norms: ByTask) -> dict[str, float]:
+    largest = max(norms.values())
+    return {task: math.log(largest / norm) for task, norm in norms.items()}
+
+
+def lowering(stats: Stats, wanted: ByTask, sgd_rate: float | None) -> float:
     """How much of the corrections to get by lowering all tasks, which is safe to do at once.
 
-    It is beyond(log(largest peak / usual), 10), and no more than the largest correction.
+    It is beyond(log(largest peak / usual), 10), and no more than the largest correction. The usual
+    norm is 1 or, under SGD, the larger one that a small learning rate was evidently chosen for.
     """
-    size = math.log(max(stats[task].peak for task in wanted) / usual)
-    tolerance = HUGE if any(map(is_surely_a_task, stats.values())) else HUGE_WITHOUT_HEADS
-    return min(beyond(max(size, 0.0), tolerance), max(wanted.values()))
+    largest = max(stats[task].peak for task in wanted)
+    if LATEST and sgd_rate is None:
+        largest = max(largest, max(stats.values(), key=lambda s: s.peak).norms[-1])
+    usual = max(USUAL_STEP / sgd_rate, 1.0) if sgd_rate else 1.0
+    tolerance = (
+        (HUGE_ADAM if sgd_rate is None else HUGE)
+        if any(map(is_surely_a_task, stats.values()))
+        else HUGE_WITHOUT_HEADS
+    )
+    return min(beyond(math.log(largest / usual), tolerance), max(wanted.values()))
 
 
-def repaired(stats: Stats, wanted: ByTask, usual: float) -> dict[str, float]:
-    """log weight = correction - lowering.
+def repaired(stats: Stats, wanted: ByTask, sgd_rate: float | None) -> dict[str, float]:
+    """log weight = correction - lowering. `sgd_rate` is None under an adaptive optimizer.
 
     A term without a correction thus keeps its ratio to the task with the largest gradient. A log
-    weight exceeds 0 only if its task is surely one, and so is the largest.
+    weight exceeds 0 only if that task and this one are both surely tasks, and under SGD it then
+    stays log(4) short.
     """
-    lowered = lowering(stats, wanted, usual)
-    logs = {task: wanted.get(task, 0.0) - lowered for task in stats}
+    lowered, margin = lowering(stats, wanted, sgd_rate), 0.0
+    if sgd_rate is not None:
+        margin = math.log(SGD_MARGIN)
     may_raise = is_surely_a_task(stats[max(wanted, key=lambda task: stats[task].peak)])
-    return {
-        task: log if may_raise and is_surely_a_task(stats[task]) else min(log, 0.0)
-        for task, log in logs.items()
-    }
+    logs = {}
+    for task in stats:
+        log = wanted.get(task, 0.0) - lowered
+        raised = max(log - margin, 0.0) if may_raise and is_surely_a_task(stats[task]) else 0.0
+        logs[task] = min(log, raised)
+    return logs
+
+
+def growth(stats: Stats, logs: ByTask) -> float:
+    """A common factor for a repaired run under Adam, whose long memory would shrink its steps.
+
+    It is as much as the largest gradient has fallen from its peak, and no more than the repair.
+    """
+    largest = max(stats.values(), key=lambda each: each.peak)
+    spread = max(logs.values()) - min(logs.values())
+    return min(math.log(largest.peak / largest.recent), spread, math.log(GROW))
 
 
 def within_region(stats: Stats, measurement: Measurement, within: float) -> dict[str, float]:

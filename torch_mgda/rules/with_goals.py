@@ -41,15 +41,20 @@ class Goals:
         self.given, self.rule = rule, rule.configure(self.setting) if goals else rule
         self.excluded, self.traits = self.setting.excluded, traits.traits_of(self.rule)
         self.merged = [task for goal in goals for task in goal.merged]
+        self.untrained = frozenset(task for goal in goals for task in goal.untrained)
+        self.needs_means = bool(goals) or not self.traits.is_older
         self.reports_only = self.rule.reports_only and not goals
+        self.reads_only_norms = self.rule.reads_only_norms and self.setting.primary is None
         self.rule_reads_gradients = reads_gradients(self.rule)
         self._goals_read_gradients = any(goal.reads_gradients for goal in goals)
-        self.has_state = self.traits.has_state or self._goals_read_gradients
+        self.has_state = self.traits.has_state or self._goals_read_gradients or bool(self.untrained)
 
     def changed(self, **goals: Any) -> "Goals":
         return Goals(self.given, self.optimizer, **self.values | goals)
 
     def _check_roles(self) -> None:
+        for goal in self.goals.values():
+            goal.check()
         for first, second in itertools.combinations(reversed(self.goals.values()), 2):
             if both := sorted({*first.tasks} & {*second.tasks}):
                 raise ValueError(
@@ -84,6 +89,10 @@ class Goals:
         if self._goals_read_gradients and not self.rule_reads_gradients and is_due_for_goals(step):
             return True
         return self.rule.due(state.rule, step)
+
+    def wanted(self, state: State) -> set[str]:
+        """The untrained losses that some goal would now have measured."""
+        return {task for k, goal in self.goals.items() for task in goal.wants(state.goals[k])}
 
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
         shown = tuple(task for task in measurement.tasks if task not in self.excluded)

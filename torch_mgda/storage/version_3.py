@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ..rules.goals.base import typical_weight
+from ..rules.goals.controller import Controller
 from ..rules.gradient_stats import WINDOW
 
 
@@ -58,7 +59,7 @@ def _limits(old: dict[str, Any]) -> dict[str, Any]:
     limits = {}
     for task, (mean, setpoint, reach, *_) in old["controls"].items():
         weight = abs(weights.get(task, 0.0)) / typical or 1.0
-        controller = [mean, setpoint, min(mean, 0.0), max(mean, reach), 0.0, 0, 0.0, 0.0, False]
+        controller = list(Controller(mean, setpoint, min(mean, 0.0), max(mean, reach), 0.0))
         limits[task] = [controller, [0.0, 0.0], [0.0, 0.0], weight, weight, 1.0, weight, 1]
     return limits
 

@@ -144,6 +144,24 @@ def compile_only_inline(function: Callable[..., Any]) -> None:
     skip_code(function.__code__)
 
 
+@contextlib.contextmanager
+def fast_paths_kept(mode: torch.overrides.TorchFunctionMode) -> Iterator[None]:
+    """Under any such mode, `nn.TransformerEncoder` would leave its fast path, and give other values."""
+    original = torch.overrides.has_torch_function
+
+    def without_the_mode(args: Any) -> bool:
+        if (
+            torch.compiler.is_compiling()
+            or torch.overrides._get_current_function_mode() is not mode
+        ):
+            return original(args)
+        with torch.overrides._pop_mode_temporarily():
+            return original(args)
+
+    with _set_for_now(torch.overrides, has_torch_function=without_the_mode):
+        yield
+
+
 # The backward pass that is running.
 
 
@@ -440,6 +458,8 @@ def is_fsdp1(param: Tensor) -> bool:
 
 # Optimizers.
 
+UNSCALES_BY_ITSELF = "_step_supports_amp_scaling"  # the attribute that GradScaler asks
+
 
 def optimizer_hooks(optimizer: torch.optim.Optimizer, event: str) -> list[Callable[..., Any]]:
     """The hooks of `register_<event>_hook`."""
@@ -463,4 +483,4 @@ def reads_found_inf(optimizer: torch.optim.Optimizer) -> bool:
         p.is_mps or (g.get("momentum") and "momentum_buffer" not in optimizer.state.get(p, ()))
         for g, p in stepped
     )
-    return not unsafe and getattr(optimizer, "_step_supports_amp_scaling", False)
+    return not unsafe and getattr(optimizer, UNSCALES_BY_ITSELF, False)

@@ -69,9 +69,10 @@ class Advice:
     def on_separate_micro_batches(self) -> None:
         self.say(
             "separate",
-            "With sketch or features, each micro-batch of a measuring step gets weights of its "
-            "own, so that step is not exactly the large batch's. Leave those options out and pass "
-            "mode='exact', or pass micro_batches='separate' to accept it.",
+            "With sketch or features, or where mode='auto' has chosen to approximate, each "
+            "micro-batch of a measuring step gets weights of its own, so that step is not exactly "
+            "the large batch's. Leave those options out and pass mode='exact', or pass "
+            "micro_batches='separate' to accept it.",
         )
 
     def on_unusable_features(self) -> None:

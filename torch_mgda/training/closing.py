@@ -15,7 +15,7 @@ from . import grads
 from .committing import commit, warn_non_finite
 from .run import OpenStep, Run
 from .stored import add_stored_to_grads
-from .wrapped import learning_rate, may_use_closure
+from .wrapped import is_accumulating, learning_rate, may_use_closure, steps_its_own_scaler
 
 Closure = Callable[[], Any]
 
@@ -39,22 +39,28 @@ class Closing:
 
     def step(self, closure: Closure | None = None, **options: Any) -> Any:
         kind: Any = type(self.optimizer)
-        scaled = bool(self.flags)
+        if is_accumulating(self.optimizer):
+            return None
+        own_scaler = steps_its_own_scaler(self.optimizer)
+        scaled, skipped = own_scaler or bool(self.flags), None
         try:
-            if closure is not None and may_use_closure(kind):
+            if closure is not None and not own_scaler and may_use_closure(kind):
                 self._check_earlier_gradient(closure)
                 result = self._step(self._guarded(closure), **options)
             else:
                 if closure is not None:
                     self._evaluate(closure)
-                self._check(by_flag=True)
+                if own_scaler:
+                    skipped = self._flag()
+                else:
+                    self._check(by_flag=True)
                 result = self._step(**options)
         except _NonFiniteError:
             warn_non_finite(self.run.open, "Skipping this step")
             self._close(torch.ones((), device="cpu"), warned=True)
             result = None
         else:  # under a scaler, a skipped step is no news
-            self._close(self.flags.get("found_inf"), warned=scaled)
+            self._close(self.flags.get("found_inf", skipped), warned=scaled)
         self.run.open = OpenStep()
         return self.losses[0] if result is None and self.losses else result
 
@@ -62,12 +68,16 @@ class Closing:
         with torch.enable_grad():
             self.losses.append(closure())
 
-    def _check(self, by_flag: bool) -> None:
+    def _flag(self) -> Tensor | None:
+        """Completes `.grad`, and looks at it as `_non_finite` does, unless a scaler has."""
         if self.run.open.stored:
             add_stored_to_grads(self.run, self.params)
         self._check_names()
-        if self.flags or (non_finite := self._non_finite()) is None:
-            return  # a scaler has looked already, or each task's gradient was found finite
+        return None if self.flags else self._non_finite()
+
+    def _check(self, by_flag: bool) -> None:
+        if (non_finite := self._flag()) is None:
+            return
         # A fused optimizer can skip a step on the device, which spares us a wait for the flag.
         if by_flag and not non_finite.is_cpu and internals.reads_found_inf(self.optimizer):
             self.flags = {"found_inf": non_finite}
@@ -77,7 +87,7 @@ class Closing:
     def _check_names(self) -> None:
         """Only now have all micro-batches shown their losses."""
         run, tasks = self.run, dict.fromkeys(self.run.open.tasks)
-        take_turns = len(tasks) == 1 and run.progress.steps < TURNS
+        take_turns = len(tasks.keys() - run.goals.untrained) == 1 and run.progress.steps < TURNS
         if run.goals.goals and tasks and not take_turns:
             run.goals.check_names(dict.fromkeys(run.progress.ledger.tasks) | tasks)
 

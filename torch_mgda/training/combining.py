@@ -1,5 +1,6 @@
 """`combine`: reads the losses, and starts a held step or a measuring one."""
 
+import dataclasses
 from typing import Any
 
 import torch
@@ -22,9 +23,13 @@ def combine(
     run: Run, params: list[Tensor], losses: Losses, features: Tensors | None, accumulate: bool
 ) -> Tensor:
     tasks = read_losses(losses)
+    untrained = run.goals.untrained.intersection(tasks.names) if run.goals.untrained else ()
     if not torch.is_grad_enabled():
-        return tasks.vector.sum()
+        return (tasks.without(untrained) if untrained else tasks).total()
     commit(run)
+    if untrained:
+        wanted = wanted_losses(run).intersection(untrained)
+        tasks = dataclasses.replace(tasks.without({*untrained} - wanted), untrained=wanted)
     mode, ranks = run.options.mode, Ranks(run.options.process_group, params)
     if features is not None:
         mode = mode._replace(features=tuple(read_tensors("features", features)))
@@ -51,6 +56,12 @@ def _check(args: Arguments) -> None:
     check_not_joined(args.ranks, args.params)
     if args.accumulate or run.open.stored:
         refusals.check_accumulation(args.mode)
+
+
+def wanted_losses(run: Run) -> set[str]:
+    """The untrained losses that this step would measure."""
+    commit(run)
+    return run.goals.wanted(run.progress.state)
 
 
 def change_goals(run: Run, **changes: Any) -> None:

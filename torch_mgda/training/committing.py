@@ -72,7 +72,7 @@ def summary_of(run: Run) -> Summary:
     progress, goals = committed(run), run.goals
     chosen = [task for goal in goals.goals.values() for task in goal.tasks]
     advice, fields = goals.rule.advice(progress.state.rule), goals.summaries(progress.state)
-    running = Running(goals.rule.name, advice, fields, goals.excluded, chosen)
+    running = Running(goals.rule.name, advice, fields, goals.excluded, goals.untrained, chosen)
     return summarise(progress.ledger, progress.measured, running)
 
 

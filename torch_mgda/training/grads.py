@@ -1,4 +1,4 @@
-"""Reads and writes the parameters' `.grad`, outside any backward pass of ours."""
+"""Reads and writes the parameters' `.grad`, where autograd cannot do it for us."""
 
 from collections.abc import Iterable
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..distributed import Ranks, like_parameter, local_piece
 from ..graph.parameters import Sharing
+from ..passes.call import Call
 from ..passes.gradients import add, stored_values
 from ..support import internals
 
@@ -36,6 +37,13 @@ def non_finite(params: list[Tensor], ranks: Ranks) -> Tensor:
     """1.0 if any is NaN or infinite, else 0.0. It is on the device."""
     flag = internals.any_non_finite(_values(params), params[0].device)
     return ranks.maximum(flag) if ranks.sharded else flag
+
+
+def add_where_unused(call: Call, gradients: dict[int, Tensor]) -> None:
+    """For an earlier micro-batch's heads. DDP reads their `.grad` when its first hook fires."""
+    for position, gradient in gradients.items():
+        if call.is_unused_for_ddp(param := call.params.tensors[position]):
+            param.grad = add(param.grad, gradient)
 
 
 @torch.no_grad()

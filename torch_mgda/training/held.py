@@ -8,7 +8,7 @@ from torch import Tensor
 from ..distributed import has_unsynced_gradients, is_without_sync, waits_for_all_parameters
 from ..passes.losses import SentLosses, send_losses
 from ..rules.base import Weights
-from ..support.host import to_device
+from ..support.host import on_device
 from .arguments import Arguments
 from .guards import guard_factors
 from .run import HeldReport
@@ -25,7 +25,10 @@ def _idle_inputs(args: Arguments) -> list[Tensor]:
     if not tasks.vector.requires_grad:
         return [*args.call.with_idle_parameters([]), torch.zeros((), requires_grad=True)]
     # DDP waits for the head of a task that this rank lacks.
-    lacks_task = ranks.replicated and not {*tasks.differentiable()}.issuperset(run.progress.tasks)
+    lacks_task = ranks.replicated and not {
+        *tasks.differentiable(),
+        *run.goals.untrained,
+    }.issuperset(run.progress.tasks)
     if lacks_task and waits_for_all_parameters(args.params):
         return [param for param in args.params if param.requires_grad]
     return []
@@ -46,7 +49,9 @@ class HeldStep(NamedTuple):
         run, tasks, ranks = self.args.run, self.args.tasks, self.args.ranks
         factors = guard_factors(self.weights.guards, tasks)
         new_task = not ranks.alone and wants_measuring_for_new_task(self.args, self.weights)
-        return send_losses(tasks, scale, factors, ranks, run.progress.tasks, new_task), factors
+        return send_losses(
+            tasks, scale, factors, ranks, run.progress.tasks, new_task, run.goals.needs_means
+        ), factors
 
     def record(self, losses: SentLosses) -> None:
         """Adds this backward pass to the open step."""
@@ -58,7 +63,7 @@ class HeldStep(NamedTuple):
         step.weights, step.unchecked = self.weights, True
         step.unsynced = self.without_sync or (args.ranks.sharded and has_unsynced_gradients())
         # The losses are to be in the same units as on a measuring step.
-        were_kept = measured is None or measured.mode not in ("sketch", "features")
+        were_kept = measured is None or measured.mode in (None, "exact", "batched")
         step.joint |= args.accumulate or (
             run.options.joint and args.mode.keeps_gradients and were_kept
         )
@@ -83,7 +88,7 @@ class _WeightedSum(torch.autograd.Function):
         losses, factors = step.send(scale)
         step.record(losses)
         default = 1.0 if weights.default is None else weights.default
-        values = [weights.shared.get(task, default) for task in args.tasks.names]
+        values = tuple([weights.shared.get(task, default) for task in args.tasks.names])
         dtype = torch.float64 if scale.dtype is torch.float64 else torch.float32
-        gradient = to_device(values, dtype, scale.device) * scale
+        gradient = on_device(values, dtype, scale.device) * scale
         return None, gradient if factors is None else gradient * factors, *[None] * ctx.idle

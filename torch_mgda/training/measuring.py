@@ -17,9 +17,11 @@ from ..passes.exact import ExactPasses
 from ..passes.features import FeaturePasses
 from ..passes.gradients import Gradients, add_all
 from ..passes.jacobian import Jacobian
+from ..passes.memory import naming_the_way_out
+from ..passes.norms import NormPasses
 from ..passes.sharded import ShardedFeaturePasses
 from ..passes.sketched import SketchedPasses
-from . import modes, refusals, weighing
+from . import grads, modes, refusals, weighing
 from .arguments import Arguments
 from .options import buckets_of
 from .run import Run
@@ -49,6 +51,8 @@ class MeasuringStep:
             refusals.check_split(call, split)
             at_features = ShardedFeaturePasses if call.ranks.sharded else FeaturePasses
             return at_features(call, split, mode.tasks_per_pass)
+        if mode.name == "norms":
+            return NormPasses(call)
         if mode.name == "sketch":
             return SketchedPasses(call, buckets_of(mode))
         stored = frozenset(run.open.jacobian.columns if run.open.jacobian else ())
@@ -62,7 +66,10 @@ class MeasuringStep:
         if run.goals.traits.is_older:
             reach = passes.split if isinstance(passes, FeaturePasses) else self.call.graph
             run.advice.on_parameters_outside(self.call, reach.reached_by_several)
-        with running(passes, scale, keep_graph, self.check) as backward:
+        with (
+            naming_the_way_out(self.call),
+            running(passes, scale, keep_graph, self.check) as backward,
+        ):
             run.checks_left -= 1
             run.passes_communicate |= backward.communicates
             gradients = self._store(backward) if self.stores else self._solve(backward)
@@ -111,6 +118,8 @@ class MeasuringStep:
         # With features, a NaN may first appear in the trunk, after the tasks were compared.
         step.unchecked |= isinstance(passes, FeaturePasses)
         add_all(gradients.parameters, {position: -g for position, g in in_grad.items()})
+        if call.graph.ddp_outputs:
+            grads.add_where_unused(call, gradients.parameters)
         return gradients
 
     def _store(self, backward: Backward) -> Gradients:
@@ -127,7 +136,7 @@ class MeasuringStep:
                 run.advice.on_separate_micro_batches()
             state = step.solved.state if step.solved else run.progress.state
             return Jacobian(sums_outside=run.goals.traits.is_older), state, {}
-        refusals.check_all_stored(self.passes.inputs(), self.call.params.tensors, step.jacobian)
+        refusals.check_all_stored(self.passes.reachable(), self.call.params.tensors, step.jacobian)
         jacobian, step.jacobian = step.jacobian, None
         if not step.solved:
             return jacobian, run.progress.state, {}
@@ -140,7 +149,10 @@ class MeasuringStep:
             return self.passes.measure(backward, jacobian)
 
     def _on_the_parameters(self, scale: Tensor) -> Gradients:
-        """Measures on the parameters, as the tasks could not be compared at the features."""
+        """Measures on the tasks' whole gradients, as the cheaper way has failed."""
+        if isinstance(self.passes, NormPasses):
+            self.run.has_second_derivative = False
+            return MeasuringStep(self.run, self.call).backward(scale, keep_graph=True)
         assert isinstance(self.passes, FeaturePasses)
         if self.run.options.mode.name != "auto" or not self.call.graph.cut:  # the user's features
             self.run.advice.on_unusable_features()

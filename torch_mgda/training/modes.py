@@ -1,11 +1,14 @@
-"""Chooses how a step is measured: exactly, in batches, on sketches, or at the features."""
+"""Chooses how a step is measured: exactly, in batches, by norms, on sketches or at the features."""
 
 import dataclasses
 
+import torch
 from torch import Tensor
 
+from ..graph.hazards import Hazards, find_hazards
 from ..graph.trunk import at_found_features
 from ..passes.call import Call
+from ..support import internals
 from .options import TASKS_PER_PASS, Mode
 from .run import Run
 
@@ -17,6 +20,8 @@ TASKS_FOR_SKETCH = 5
 TASKS_FOR_FEATURES = 100
 # Vectorised passes save Python's time for each pass, which matters only in a small network.
 TASKS_FOR_BATCHES, LARGEST_FOR_BATCHES = 32, 2**20
+# Estimating all norms at once takes about 50 passes.
+TASKS_FOR_NORMS = 128
 
 
 def choose(run: Run, call: Call, accumulate: bool) -> Mode:
@@ -29,10 +34,12 @@ def choose(run: Run, call: Call, accumulate: bool) -> Mode:
     if mode.name != "auto":
         return mode
     tasks = len(graph.roots)
+    # Where tasks have heads of their own, a pass for one task is far cheaper than one for all.
+    headless = graph.reached == graph.reached_by_several
+    if tasks >= TASKS_FOR_NORMS and headless and _may_estimate_norms(run, call, accumulate):
+        return Mode("norms")
     if tasks >= TASKS_FOR_SKETCH and _may_approximate(run, call, accumulate) and _is_large(call):
         return Mode("sketch")
-    # Where tasks have heads of their own, a vectorised pass would run each head for every task.
-    headless = graph.reached == graph.reached_by_several
     is_small = headless and _shared_bytes(call) <= LARGEST_FOR_BATCHES
     # A hook on an activation would be handed a vectorised gradient, which it cannot keep.
     if tasks >= TASKS_FOR_BATCHES and is_small and not (call.ranks.sharded or call.new_hooks):
@@ -49,6 +56,7 @@ def with_features(run: Run, call: Call, accumulate: bool) -> Call:
         # Lengths at the features are in other units, so the first step decides for the run.
         many = len(call.graph.roots) >= TASKS_FOR_FEATURES
         tries = last.mode == "features" if last else many and _is_large(call)
+        tries = tries and choose(run, call, accumulate).name != "norms"
     else:
         tries = wanted == "features"
     graph = at_found_features(call.graph) if tries else None
@@ -64,6 +72,16 @@ def _may_approximate(run: Run, call: Call, accumulate: bool) -> bool:
     """Ranks would have to choose alike, and micro-batches can be joined only if they are kept."""
     alone = call.ranks.alone and not call.ranks.sharded
     return alone and not (accumulate or run.open.jacobian)
+
+
+def _may_estimate_norms(run: Run, call: Call, accumulate: bool) -> bool:
+    """It differentiates the backward pass, which only PyTorch's own nodes are sure to allow."""
+    if not (run.goals.reads_only_norms and run.has_second_derivative):
+        return False
+    if not _may_approximate(run, call, accumulate) or call.graph.ddp_outputs:
+        return False
+    nodes = call.graph.loss_nodes
+    return find_hazards(nodes) == Hazards() and not internals.has_16_bits(nodes, torch.float16)
 
 
 def _is_large(call: Call) -> bool:

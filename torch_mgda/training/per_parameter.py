@@ -71,7 +71,7 @@ def _plan(args: Arguments, call: Call, given: Weights) -> HoldingPasses:
     assert sharing is not None
     assert measured is not None
     weights = for_parameters(given, sharing, args.tasks.names)
-    spare = measured.weights_by_name
+    spare = measured._weights_by_name
     if not call.ranks.sharded:
         return HeldPasses(call, weights, sharing, spare, args.run.passes_communicate)
     check_has_every_shard(call.trainable(), call.graph.leaves)

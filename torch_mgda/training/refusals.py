@@ -79,11 +79,9 @@ def check_accumulation(mode: Mode) -> None:
         )
 
 
-def check_all_stored(inputs: list[Tensor], params: list[Tensor], stored: Jacobian) -> None:
-    """`inputs` are the tensors that the closing `combine` can give a gradient to."""
-    if not set(map(id, inputs)).issuperset(
-        id(params[p]) for p in stored.columns if params[p].requires_grad
-    ):
+def check_all_stored(known: frozenset[int], params: list[Tensor], stored: Jacobian) -> None:
+    """`known` are the parameters that the closing `combine` can give a gradient to."""
+    if any(params[position].requires_grad for position in stored.columns.keys() - known):
         raise RuntimeError(
             "A micro-batch was stored after the closing combine() was called. Call backward() "
             "on each micro-batch before the next combine()."

@@ -155,6 +155,8 @@ class Run:
         # These are not stored.
         self.buffers, self.advice = JacobianBuffers(), Advice()
         self.checks_left, self.looked_for_wrappers = CHECKED_STEPS, False
+        self.has_second_derivative = True
+        """False once the model has been found to lack one."""
         self.hooks_registered = internals.hooks_registered()
         """As of the last step."""
 

@@ -20,7 +20,7 @@ def held_weights(args: Arguments) -> Weights | None:
         return None
     if progress.has_unmeasured_task or progress.skips >= SKIPS_BEFORE_MEASURING:
         return None
-    if goals.due(progress.state, progress.steps):
+    if args.tasks.untrained or goals.due(progress.state, progress.steps):
         return None
 
     weights = goals.hold(progress.state)

@@ -49,6 +49,7 @@ def gather(
         comparison,
         sharing,
         exact_heads=traits.needs_exact_heads,
+        needs_means=run.goals.needs_means,
         averaged=averaged,
         averaged_if_scaled=run.options.joint or traits.remembers,
     )
@@ -92,15 +93,16 @@ def _report(run: Run, found: Found, weights: Weights, non_finite: tuple[str, ...
     if run.goals.excluded:
         losses = reported_losses(found.losses, run.goals.excluded)
         measurement = dataclasses.replace(measurement, losses=vector([losses[t] for t in tasks]))
-    missing = {*run.progress.tasks} - {*tasks, *merged}
+    missing = {*run.progress.tasks} - {*tasks, *merged, *run.goals.untrained}
+    has_pair = not missing or int(measurement.gram.diagonal().count_nonzero()) > 1
     return Report._of(
         measurement,
         weights.shared,
         _scales=vector([extras.scales.get(task, 0) for task in tasks]) if extras.scales else None,
         fallback=extras.fallback,
-        approximate=found.mode == "sketch",
+        approximate=found.mode in ("sketch", "norms"),
         non_finite=non_finite,
-        compared=not missing or int(measurement.gram.diagonal().count_nonzero()) > 1,
+        compared=has_pair and found.mode != "norms",
         mode=found.mode,
     )
 

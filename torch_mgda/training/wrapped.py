@@ -17,6 +17,7 @@ from ..support import internals
 
 LIKE_SGD = re.compile("(?<!sign)sgd|lars", re.I)
 LIKE_ADAM = re.compile("ada|lion|lamb|rmsprop|muon|shampoo|soap|prodigy|sophia|yogi|madgrad", re.I)
+WITH_MOMENTUM = re.compile("rmsprop|muon|shampoo|madgrad|adafactor", re.I)
 
 
 def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
@@ -32,8 +33,8 @@ def as_one(optimizer: Optimizer | Sequence[Optimizer]) -> Optimizer:
             raise TypeError(
                 "LBFGS compares losses and gradients at several points, for a line search and for "
                 "curvature, but MGDA's direction is not the gradient of any one loss. To finish a "
-                "run with it, fix the weights at optimizer.report.weights, and give a bare LBFGS "
-                "that weighted sum, without combine."
+                "run with it, give a bare LBFGS the loss optimizer.weighted_sum(losses), which "
+                "keeps the last weights (optimizer.report.weights)."
             )
         if len(members) > 1 and needs_closure(member):
             raise TypeError(
@@ -72,9 +73,32 @@ def is_adaptive(optimizer: Optimizer) -> bool | None:
     )
     if LIKE_SGD.search(names) or not all("eps" in g or "betas" in g for g in groups):
         return False
+    # "ada" is in the name of many an SGD with layer-wise rates, too.
+    may_be_sgd = any("momentum" in g and "betas" not in g for g in groups)
     if LIKE_ADAM.search(names):
-        return True
+        return None if may_be_sgd and not WITH_MOMENTUM.search(names) else True
     return False if any("dampening" in group for group in groups) else None
+
+
+def steps_its_own_scaler(optimizer: Optimizer) -> bool:
+    """True if Accelerate or Fabric has prepared it for float16. Its `step` must see overflows."""
+    if isinstance(optimizer, OptimizerList):
+        return any(map(steps_its_own_scaler, optimizer.optimizers))
+    own = vars(optimizer)
+    owner = own["_strategy"].precision if "_strategy" in own else optimizer
+    return isinstance(vars(owner).get("scaler"), torch.amp.GradScaler)
+
+
+def is_accumulating(optimizer: Optimizer) -> bool:
+    """True if Accelerate has prepared it, and its `step` and `zero_grad` now do nothing."""
+    first = optimizer.optimizers[0] if isinstance(optimizer, OptimizerList) else optimizer
+    state = vars(first).get("gradient_state")
+    return state is not None and not state.sync_gradients
+
+
+def takes_the_scaler(optimizer: Optimizer) -> bool:
+    """True under GradScaler's older contract, by which `step` is handed the scaler itself."""
+    return "grad_scaler" in inspect.signature(optimizer.step).parameters
 
 
 def _closure_parameter(optimizer: Optimizer) -> inspect.Parameter | None:

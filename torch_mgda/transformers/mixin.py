@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from transformers import Trainer
 
 from ..graph.terms import record_terms, terms
+from ..optimizer import MGDAOptimizer
 from ..rules.base import Rule
 from .wrapping import WrappingTrainer
 
@@ -58,7 +59,52 @@ class MGDAMixin(WrappingTrainer):
             f"{type(self).__name__} must override name_terms(inputs), to name its loss's terms."
         )
 
+    def term_coefficients(self) -> Mapping[str, float]:
+        """The coefficients to take off the terms that have a limit, by the terms' names.
+
+        Such a limit is then on the bare term. Any other is on the term with its coefficient, as it
+        stands in the loss. By default only GRPO's "kl" is listed, with `beta`.
+        """
+        return {"kl": self.beta} if self._has_kl_per_token else {}  # type: ignore[attr-defined]
+
+    def adds_terms_elementwise(self, names: Sequence[str]) -> bool:
+        """Whether the loss adds its terms up token by token, or row by row, before taking the mean.
+
+        By default that is so only for GRPO with a term named "kl".
+
+        Args:
+            names: from `name_terms`.
+        """
+        return self._has_kl_per_token and "kl" in names
+
+    @property
+    def _has_kl_per_token(self) -> bool:
+        is_grpo = any(kind.__name__ == "GRPOTrainer" for kind in type(self).__mro__)
+        return is_grpo and bool(getattr(self, "beta", 0))
+
+    def _combine(self, optimizer: MGDAOptimizer, named: dict[str, Tensor], counted: bool) -> Tensor:
+        """A limit is on a micro-batch's own mean, which the other trainer may have divided."""
+        if not optimizer.limits:
+            return optimizer.combine(named)
+        divisor = self.current_gradient_accumulation_steps if self._divides_itself(counted) else 1
+        coefficients = {t: c for t, c in self.term_coefficients().items() if t in optimizer.limits}
+        passed = {t: term * (divisor / coefficients.get(t, 1)) for t, term in named.items()}
+        total = optimizer.combine(passed) / divisor
+        return total + (sum(named.values()) - total).detach()  # the logged loss stays as it was
+
+    def _divides_itself(self, counted: bool) -> bool:
+        """Whether `compute_loss`, and not `training_step`, divides by the micro-batches' number."""
+        if (stated := getattr(self, "loss_is_scaled_for_ga", None)) is not None:
+            return bool(stated)
+        return (self.model_accepts_loss_kwargs and counted) or self.compute_loss_func is not None
+
     # The rest are the Trainer's own hooks.
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if "loss" in logs and self.mgda_optimizer:
+            for task in self.mgda_optimizer.limits:
+                logs[f"mgda/limit_is_on_bare_term/{task}"] = float(task in self.term_coefficients())
+        super().log(logs, *args, **kwargs)
 
     def compute_loss(
         self,
@@ -71,13 +117,15 @@ class MGDAMixin(WrappingTrainer):
         if optimizer is None or not torch.is_grad_enabled():
             return super().compute_loss(model, inputs, return_outputs=return_outputs, **counts)
         names = self.name_terms(inputs)  # first, as the other trainer may take the batch apart
-        with record_terms() if len(names) != 1 else contextlib.nullcontext():
+        elementwise = self.adds_terms_elementwise(names)
+        with record_terms(elementwise) if len(names) != 1 else contextlib.nullcontext():
             result: Any = super().compute_loss(
                 model, inputs, return_outputs=return_outputs, **counts
             )
         self._losses_computed += 1
         loss = result[0] if return_outputs else result
-        loss = optimizer.combine(terms(loss.mean(), names))  # nn.DataParallel gives several
+        named = terms(loss.mean(), names)  # nn.DataParallel gives several
+        loss = self._combine(optimizer, named, counted=num_items_in_batch is not None)
         return (loss, *result[1:]) if return_outputs else loss
 
     def training_step(self, *args: Any, **kwargs: Any) -> Tensor:

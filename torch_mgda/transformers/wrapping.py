@@ -37,8 +37,10 @@ class WrappingTrainer(Trainer):
         described = super().create_optimizer(*args, **kwargs)
         if self.mgda_optimizer is None:
             self.optimizer = MGDAOptimizer(described, **self._mgda_options)
-        if self.args.gradient_checkpointing:
-            # Only re-entrant checkpointing needs that gradient, and it would cost a second pass.
+        checkpointing = self.args.gradient_checkpointing_kwargs or {"use_reentrant": False}
+        if self.args.gradient_checkpointing and checkpointing.get("use_reentrant") is False:
+            # That gradient would cost a second pass. Re-entrant checkpointing needs it, and without
+            # it would train nothing, in place of being refused.
             with contextlib.suppress(AttributeError):
                 self.model.disable_input_require_grads()  # type: ignore[union-attr,operator]
         return self.optimizer  # type: ignore[return-value]

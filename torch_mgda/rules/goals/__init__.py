@@ -5,6 +5,7 @@ from .fixed import Fixed
 from .limits import Limits
 from .primary import Primary
 from .priority import Priority
+from .validation import Validation
 
-GOALS: tuple[type[Goal], ...] = (Priority, Fixed, Primary, Limits)
+GOALS: tuple[type[Goal], ...] = (Priority, Fixed, Primary, Validation, Limits)
 """In the order in which they adjust the rule's weights."""

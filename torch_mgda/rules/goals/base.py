@@ -60,6 +60,19 @@ class Goal(abc.ABC):
         """Tasks that take the same weight, and so need only one backward pass between them."""
         return ()
 
+    @property
+    def untrained(self) -> Collection[str]:
+        """Losses that are only measured. They are left out of any step that has no use for them."""
+        return ()
+
+    def check(self) -> None:
+        """Raises a ValueError if it does not fit the other goals in `setting`."""
+        return None
+
+    def wants(self, state: Any) -> Collection[str]:
+        """Those of `untrained` that it would now have measured, should they be passed."""
+        return ()
+
     def extend(self, setting: Setting) -> Setting:
         """Adds what the rule should know. By default, it excludes `tasks` from the rule."""
         return dataclasses.replace(setting, excluded=setting.excluded.union(self.tasks))

@@ -8,11 +8,14 @@ import math
 from typing import NamedTuple
 
 LOSS_DECAY = 0.9  # the share that the past keeps, at each step
-PROPORTIONAL, INTEGRAL = 2.0, 0.04  # gains on the log pressure
-LEAST_PRESSURE, FIRST_PRESSURE, MOST_PRESSURE = 1e-3, 0.3, 30.0
+PROPORTIONAL, INTEGRAL = 3.0, 0.08  # gains on the log pressure
+LEAST_PRESSURE, FIRST_PRESSURE = 1e-3, 0.3
+# Beyond the first of these, more pressure mostly adds noise and starves the other tasks. So the
+# cap on it rises from there only slowly, by this gain, to the second.
+FIRST_CAP, LAST_CAP, CAP_GAIN = 1.5, 30.0, 0.0005
 MOST_ERROR = 2.0
 APPROACH = 0.98  # a loss that is far too high is asked to close only 2% of the gap in a step
-# A limit is out of reach after this many steps at the most pressure, in which the gap has kept
+# A limit is out of reach after this many steps at the cap, in which the gap has kept
 # this share of itself.
 PATIENCE, STUCK = 150, 0.9
 
@@ -26,11 +29,13 @@ class Controller(NamedTuple):
     high: float
     """The range that `mean` has covered."""
     integral: float = math.log(FIRST_PRESSURE)
+    cap: float = FIRST_CAP
     saturated_steps: int = 0
-    """The steps in a row at the most pressure, since the gap last shrank."""
+    """The steps in a row at the cap, since the gap last shrank."""
     gap: float = 0.0
     learning_rate: float = 0.0
-    """Both are from the start of those steps."""
+    earlier_cap: float = 0.0
+    """These three are from the start of those steps."""
     out_of_reach: bool = False
 
     @classmethod
@@ -48,8 +53,15 @@ class Controller(NamedTuple):
         return min(math.log1p(over), MOST_ERROR) if over > 0 else max(over, -1.0)
 
     def pressure(self, limit: float) -> float:
-        """exp(integral + 2 error), up to 30."""
-        return min(math.exp(self.integral + PROPORTIONAL * self.error(limit)), MOST_PRESSURE)
+        """exp(integral + 3 error), up to the cap."""
+        return min(math.exp(self.integral + PROPORTIONAL * self.error(limit)), self.cap)
+
+    def scaled(self, factor: float) -> "Controller":
+        """With this many times the pressure."""
+        integral = self.integral + math.log(factor)
+        return self._replace(
+            integral=integral, cap=max(self.cap, min(math.exp(integral), LAST_CAP))
+        )
 
     def after(self, loss: float, limit: float, learning_rate: float) -> "Controller":
         mean = LOSS_DECAY * self.mean + (1 - LOSS_DECAY) * loss
@@ -57,21 +69,29 @@ class Controller(NamedTuple):
         now = Controller(mean, setpoint, min(self.low, mean), max(self.high, mean))
         # A hinge cannot go under a limit of zero, so being exactly there must ease the pressure.
         error = -1.0 if loss == limit else now.error(limit)
+        is_saturated = self.pressure(limit) >= self.cap
+        cap_gain = INTEGRAL if error < 0 else CAP_GAIN if is_saturated else 0.0
+        cap = max(FIRST_CAP, min(self.cap * math.exp(cap_gain * error), LAST_CAP))
         integral = self.integral + INTEGRAL * error
         now = now._replace(
-            integral=max(math.log(LEAST_PRESSURE), min(integral, math.log(MOST_PRESSURE)))
+            integral=max(math.log(LEAST_PRESSURE), min(integral, math.log(cap))), cap=cap
         )
-        if error < 0.1 or now.pressure(limit) < MOST_PRESSURE:
+        if error < 0.1 or not is_saturated:
             return now
         if not self.saturated_steps or mean - limit < STUCK * self.gap:
-            return now._replace(saturated_steps=1, gap=mean - limit, learning_rate=learning_rate)
-        # While a schedule lowers the learning rate, less noise may yet bring the loss down.
-        rate_tried = learning_rate == self.learning_rate or learning_rate < self.learning_rate / 2
+            start = {"gap": mean - limit, "learning_rate": learning_rate, "earlier_cap": cap}
+            return now._replace(saturated_steps=1, **start)  # type: ignore[arg-type]
+        # Either more pressure or less noise might still bring the loss down, so one must be tried.
+        more_pressure = learning_rate == self.learning_rate and cap >= min(
+            2 * self.earlier_cap, LAST_CAP
+        )
+        tried = more_pressure or learning_rate < self.learning_rate / 2
         return now._replace(
             saturated_steps=self.saturated_steps + 1,
             gap=self.gap,
             learning_rate=self.learning_rate,
-            out_of_reach=self.saturated_steps >= PATIENCE and rate_tried,
+            earlier_cap=self.earlier_cap,
+            out_of_reach=self.saturated_steps >= PATIENCE and tried,
         )
 
     def is_active(self, limit: float) -> bool:

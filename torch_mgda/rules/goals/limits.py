@@ -14,7 +14,7 @@ from ...descent.measurement import Measurement
 from .. import saved
 from ..base import ByTask, Guard, TakenStep
 from .base import Draft, Goal, LastStep, typical_weight
-from .controller import MOST_PRESSURE, Controller
+from .controller import Controller
 
 # The share that the past keeps: at each measurement, and at each step.
 NORM_DECAY, COEFFICIENT_DECAY = 0.8, 0.98
@@ -29,10 +29,13 @@ class Norm(NamedTuple):
     mean: float = 0.0
     peak: float = 0.0
 
-    def after(self, norm: float) -> "Norm":
+    def after(self, norm: float, may_fall: float = 1.0) -> "Norm":
+        """`may_fall` is the share of a fall that counts."""
         if not norm:
             return self
-        mean = max((self.mean or norm) ** NORM_DECAY * norm ** (1 - NORM_DECAY), norm / 2)
+        before = self.mean or norm
+        step = (1 - NORM_DECAY) * (may_fall if norm < before else 1.0)
+        mean = max(before * (norm / before) ** step, norm / 2)
         return Norm(mean, max(self.peak, mean))
 
 
@@ -70,12 +73,17 @@ class Limited(NamedTuple):
         equal = self.others.peak / self.own.peak if self.own.peak and self.others.peak else 1.0
         return max(self.caution * equal, min(1.0, equal / 10))
 
-    def observed(self, own: float, others: float) -> "Limited":
-        now = self._replace(own=self.own.after(own), others=self.others.after(others))
+    def observed(self, own: float, others: float, cosine: float) -> "Limited":
+        """At the cap, a gradient that shrinks earns more weight only as far as it opposes the others.
+
+        Otherwise it is noise, which shrinks with the learning rate whatever the weight.
+        """
+        at_cap = self.controller is not None and self.controller.saturated_steps > 0
+        may_fall = min(cosine, 0.0) ** 2 if at_cap else 1.0
+        now = self._replace(own=self.own.after(own, may_fall), others=self.others.after(others))
         if now.controller and now.inherited and now.own.mean and now.others.mean:
-            integral = now.controller.integral + math.log(now.inherited / now.parity)
-            integral = min(integral, math.log(MOST_PRESSURE))
-            return now._replace(controller=now.controller._replace(integral=integral), inherited=0)
+            controller = now.controller.scaled(now.inherited / now.parity)
+            return now._replace(controller=controller, inherited=0.0)
         return now
 
     def jump(self, limit: float) -> tuple[float, float]:
@@ -139,9 +147,16 @@ class Limits(Goal):
     def observe(self, state: State, measurement: Measurement, draft: Draft) -> State:
         shared, heads = map(measurement.named, (measurement.norms, measurement.head_norms))
         norms = {task: (norm or heads[task]) / measurement.summed for task, norm in shared.items()}
-        weighted = (w * norms.get(task, 0.0) for task, w in self._others(draft.weights).items())
-        others = math.hypot(*weighted) / draft.typical
-        return {task: own.observed(norms.get(task, 0.0), others) for task, own in state.items()}
+        others = self._others(draft.weights)
+        size = math.hypot(*(w * norms.get(task, 0.0) for task, w in others.items())) / draft.typical
+        update = measurement.gram.new_tensor([others.get(task, 0) for task in measurement.tasks])
+        products = measurement.gram @ update
+        cosines = products / (measurement.norms * (update @ products).sqrt())
+        cosines_of = measurement.named(cosines.nan_to_num(-1, -1, -1).clamp(min=-1))
+        return {
+            task: own.observed(norms.get(task, 0.0), size, cosines_of.get(task, 0.0))
+            for task, own in state.items()
+        }
 
     def adjust(self, state: State, draft: Draft, measurement: Measurement | None) -> Draft:
         relative = {task: own.weight(self.value[task]) for task, own in state.items()}

@@ -56,6 +56,8 @@ class Primary(Goal):
         return state or {}
 
     def observe(self, state: State, measurement: Measurement, draft: Draft) -> State:
+        if self.setting.validation is not None:  # then that judges the helpers
+            return {}
         norms, state = measurement.named(measurement.norms), dict(state)
         products = self._products(measurement) if measurement.shared else {}
         for task in norms.keys() - self.setting.excluded - {self.value}:
@@ -69,6 +71,8 @@ class Primary(Goal):
         return dict(sorted(state.items()))  # in the same order on every rank
 
     def adjust(self, state: State, draft: Draft, measurement: Measurement | None) -> Draft:
+        if self.setting.validation is not None:
+            return draft
         own = {t: w for t, w in draft.weights.items() if t not in self.setting.excluded}
         own = {t: w * state[t].factor if t in state else w for t, w in own.items()}
         if measurement is not None and self.value in measurement.tasks:
@@ -102,7 +106,7 @@ class Primary(Goal):
         if dropped := [task for task, agreement in state.items() if agreement.factor < 0.1]:
             return {
                 "advice": f"primary has dropped {', '.join(dropped)}, as the training gradient of "
-                f"{self.value} does not agree. It drops regularisers too: list those in fixed."
+                f"{self.value} does not agree. It drops regularisers too: list those in fixed, or pass validation=."
             }
         return {}
 

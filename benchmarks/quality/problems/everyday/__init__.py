@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from ..base import Folders
+from .adaptive import Gan, Grpo, Ppo
 from .base import Everyday
 from .further import Bandit, Detection, Experts
 from .molecules import Ethanol, Tox21
@@ -24,6 +25,9 @@ EVERYDAY: dict[str, Callable[[Folders], Everyday]] = {
     "KL": lambda f: Regularised(f.mnist, "kl"),
     "activity": lambda f: Regularised(f.mnist, "activity"),
     "smooth": lambda f: Regularised(f.mnist, "smooth"),
+    "PPO": lambda f: Ppo(f.mnist),
+    "GRPO": lambda f: Grpo(f.mnist),
+    "GAN": lambda f: Gan(f.mnist),
 }
 # Nothing was chosen on these.
 FURTHER: dict[str, Callable[[Folders], Everyday]] = {

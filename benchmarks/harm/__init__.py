@@ -1,0 +1,1 @@
+"""Small, eventful runs from a seeded generator: does `balanced` ever do worse than the sum?"""

@@ -1,0 +1,1 @@
+"""Does `validation` find the coefficients of a sweep, in one run?"""

@@ -1,0 +1,206 @@
+"""`validation`: a held-out loss, which is never trained on, steers the helpers' coefficients."""
+
+import dataclasses
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from ...descent.measurement import Measurement
+from .. import saved
+from ..base import ByTask, Setting, TakenStep
+from .base import Draft, Goal, LastStep
+
+DECAY = 0.95  # the share that the past keeps, at each measurement
+RATE, RANGE = 0.15, 100.0  # of a log factor, in one measurement; of a factor, either way
+STEPS_PER_TASK = 2  # from one measurement to the next
+PATIENCE, IDLE_MEASUREMENTS = 50, 3  # before a loss that never comes, or has no gradient, is named
+COSINE = 0
+THRESHOLD, RISE, NORMALISE, MODE = 0.0, 0.0, 1.0, 0
+
+
+class Evidence(NamedTuple):
+    """Moving averages for one task, with s = <g, v> / (|v| x the mean of |g|)."""
+
+    total_weight: float = 0.0
+    norm: float = 0.0
+    agreement: float = 0.0
+    square: float = 0.0
+    """Those of |g|, of s and of s squared."""
+    latest: float = 0.0
+    """The last s, over its root mean square."""
+    log_factor: float = 0.0
+    """On the user's coefficient."""
+
+    def after(self, product: float, norm: float) -> "Evidence":
+        """`product` is the gradient's inner product with the unit validation gradient."""
+        total_weight = DECAY * self.total_weight + 1
+
+        def averaged(old: float, new: float) -> float:
+            return old + (new - old) / total_weight
+
+        mean_norm = averaged(self.norm, norm)
+        s = product / (norm if COSINE else mean_norm)
+        square = averaged(self.square, s * s)
+        latest = s / math.sqrt(square) if square else 0.0
+        agreement = averaged(self.agreement, s)
+        return Evidence(total_weight, mean_norm, agreement, square, latest, self.log_factor)
+
+    @property
+    def z(self) -> float:
+        return self.agreement / math.sqrt(self.square) if self.square else 0.0
+
+
+class State(NamedTuple):
+    tasks: dict[str, Evidence]
+    wait: int = 0
+    """The steps until a validation loss is wanted. Below zero, one is overdue."""
+    measurements: int = 0
+    idle: int = 0
+    """The measurements in a row in which the validation loss had no gradient."""
+
+
+class Validation(Goal):
+    keyword = "validation"
+
+    @staticmethod
+    def read(given: Any) -> str | None:
+        return None if given is None else str(given)
+
+    def check(self) -> None:
+        if self.setting.primary is None:
+            raise ValueError(
+                f"validation={self.value!r} needs primary=, the name of the training loss that it "
+                "is the held-out form of."
+            )
+
+    @property
+    def tasks(self) -> Collection[str]:
+        return [self.value]
+
+    @property
+    def required(self) -> Collection[str]:
+        return ()
+
+    @property
+    def untrained(self) -> Collection[str]:
+        return self.tasks
+
+    def extend(self, setting: Setting) -> Setting:
+        return dataclasses.replace(super().extend(setting), validation=self.value)
+
+    def start(self, state: State | None, last: LastStep) -> State:
+        return state or State({})
+
+    def wants(self, state: State) -> Collection[str]:
+        return self.tasks if state.wait <= 0 else ()
+
+    def adjust(self, state: State, draft: Draft, measurement: Measurement | None) -> Draft:
+        """Each weight takes its factor, and all are scaled so that sum(w |g|) stays as it was."""
+        own = {t: (w, state.tasks[t]) for t, w in draft.weights.items() if self._steers(state, t)}
+        steered = {task: w * math.exp(evidence.log_factor) for task, (w, evidence) in own.items()}
+        before = sum(abs(w) * evidence.norm for w, evidence in own.values())
+        after = sum(abs(w) * state.tasks[task].norm for task, w in steered.items())
+        scale = (before / after) ** NORMALISE if after else 1.0
+        weights = {task: scale * w for task, w in {**draft.weights, **steered}.items()}
+        return draft._replace(weights=weights | {self.value: 0.0}, typical=scale * draft.typical)
+
+    def _steers(self, state: State, task: str) -> bool:
+        return task in state.tasks and task not in self.setting.excluded
+
+    def advance(self, state: State, step: TakenStep) -> State:
+        measurement = step.measurement
+        if measurement is None or self.value not in measurement.tasks:
+            return state._replace(wait=state.wait - 1)
+        norms = measurement.named(measurement.norms)
+        wait, count = int(STEPS_PER_TASK * len(norms)) - 1, state.measurements + 1
+        if not (length := norms[self.value]):
+            return State(state.tasks, wait, count, state.idle + 1)
+        products = measurement.named(measurement.gram[measurement.tasks.index(self.value)])
+        fresh = {
+            task: state.tasks.get(task, Evidence()).after(products[task] / length, norm)
+            for task, norm in norms.items()
+            if norm and task not in self.setting.excluded
+        }
+        return State(self._steered(state.tasks | fresh, fresh), wait, count)
+
+    def _steered(self, tasks: dict[str, Evidence], fresh: Collection[str]) -> dict[str, Evidence]:
+        primary = tasks.get(str(self.setting.primary), Evidence())
+        for name in {*fresh} - {self.setting.primary}:
+            helper = tasks[name]
+            if primary.z < THRESHOLD:
+                move = helper.latest - min(primary.latest, 0.0)
+                if MODE == 1:
+                    move = helper.latest - primary.latest
+                if MODE == 2:
+                    move = helper.latest
+            elif helper.agreement < 0:
+                move = helper.latest
+            else:
+                move = (
+                    RISE * (helper.latest - primary.latest)
+                    if RISE < 0.99
+                    else 0.3 * helper.latest * (helper.log_factor < 0)
+                )
+            log = max(-math.log(RANGE), min(helper.log_factor + RATE * move, math.log(RANGE)))
+            tasks[name] = helper._replace(log_factor=log)
+        return tasks
+
+    def warnings(self, state: State) -> dict[str, str]:
+        found = {}
+        if state.wait < -PATIENCE and not state.measurements:
+            found["no validation"] = (
+                f"The validation loss {self.value!r} has not come in {PATIENCE} steps, so nothing "
+                "steers the coefficients. Add it to the losses when optimizer.wants_validation."
+            )
+        if state.idle >= IDLE_MEASUREMENTS:
+            found["idle validation"] = (
+                f"The validation loss {self.value!r} has no gradient on the parameters that the "
+                "tasks share, so it cannot steer them. Compute it outside torch.no_grad(), from a "
+                "differentiable loss: it is measured, and never trained on."
+            )
+        return found
+
+    def summary(self, state: State) -> dict[str, Any]:
+        factors = {
+            task: math.exp(evidence.log_factor)
+            for task, evidence in state.tasks.items()
+            if task != self.setting.primary
+        }
+        notes = {
+            task: f"{_effect(f)}: ended at {f:.2g} x your coefficient"
+            for task, f in factors.items()
+        }
+        return {"coefficients": factors, "notes": notes, "advice": _advice(factors)}
+
+    def save(self, state: State) -> Any:
+        return {
+            "primary": self.setting.primary,
+            "tasks": saved.rows(state.tasks),
+            "counts": list(state[1:]),
+        }
+
+    def load(self, stored: Any) -> State | None:
+        tasks = saved.records(Evidence, stored["tasks"])
+        for evidence in tasks.values():
+            saved.positive(min(evidence.total_weight, evidence.norm))
+        wait, measurements, idle = (int(saved.number(count)) for count in stored["counts"])
+        return (
+            State(tasks, wait, measurements, idle)
+            if stored["primary"] == self.setting.primary
+            else None
+        )
+
+
+def _effect(factor: float) -> str:
+    return "helps" if factor > 2 else "harms" if factor < 0.5 else "about right"
+
+
+def _advice(factors: ByTask) -> str:
+    groups = {"more of": "helps", "less of": "harms"}
+    named = {w: [t for t, f in factors.items() if _effect(f) == e] for w, e in groups.items()}
+    wishes = [f"{words} {', '.join(tasks)}" for words, tasks in named.items() if tasks]
+    if not factors:
+        return "No validation loss has steered the coefficients yet."
+    if not wishes:
+        return "The validation loss found no reason to change your coefficients."
+    return f"The validation loss asks for {', and '.join(wishes)}."

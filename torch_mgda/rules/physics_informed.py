@@ -1,0 +1,205 @@
+"""The rule of `physics_informed`: MGDA on unit gradients, for losses that can all reach zero.
+
+A mean squared residual L has a gradient of norm s sqrt(L), where the *sensitivity* s changes only
+slowly. So s is measured now and then, and L keeps the weights right on the steps in between.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..descent.geometry import Geometry
+from ..descent.measurement import Measurement, places, rearranged
+from ..descent.methods import DEFAULT_TOL, scales_for_sum, solve
+from . import saved
+from .base import Guard, Rule, Setting, TakenStep, Weights
+from .budget import Budget, Every, check_every
+
+# The share that the past keeps: at each step, and at each measurement.
+LOSS_DECAY, MEASUREMENT_DECAY = 0.9, 0.7
+FLATNESS_POWER, MOST_EMPHASIS = 0.15, 10.0
+LEAST_SHARE, MOST_GROWTH = 0.5, 5.0
+JUMP = 4.0  # a loss of more than this many times its mean is clipped
+# So that no weight runs away: shares of a task's own peaks, and of the largest gradient of any.
+LEAST_SENSITIVITY, LEAST_LOSS, LEAST_NORM = 1e-3, 1e-12, 1e-12
+LENGTH_POWER = 0.5
+
+
+class Task(NamedTuple):
+    loss: float
+    """Its moving average, without the sign."""
+    peak_loss: float
+    sensitivity: float
+    """The moving geometric mean of the gradient's norm over the root of the loss."""
+    peak_sensitivity: float
+    coefficient: float = 1.0
+    """Of its unit gradient in the update."""
+
+    @property
+    def norm(self) -> float:
+        """The estimate of its gradient's norm."""
+        return self.sensitivity * math.sqrt(self.loss)
+
+    def after_step(self, loss: float) -> "Task":
+        mean = max(loss + LOSS_DECAY * (self.loss - loss), LEAST_LOSS * self.peak_loss)
+        return Task(mean, max(self.peak_loss, mean), *self[2:])
+
+    def after_measuring(self, sensitivity: float) -> "Task":
+        mean = self.sensitivity**MEASUREMENT_DECAY * sensitivity ** (1 - MEASUREMENT_DECAY)
+        mean = max(mean, LEAST_SENSITIVITY * self.peak_sensitivity)
+        return self._replace(sensitivity=mean, peak_sensitivity=max(self.peak_sensitivity, mean))
+
+
+class State(NamedTuple):
+    tasks: dict[str, Task]
+    cosines: Tensor
+    """Their moving average, in the order of `tasks`."""
+    idle: tuple[str, ...] = ()
+    """The tasks that have had no gradient so far."""
+    negative: tuple[str, ...] = ()
+    budget: Budget = Budget()
+    batches: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class PhysicsInformed(Rule):
+    """The rule of `MGDAOptimizer.physics_informed`. Every step is an ordinary weighted sum."""
+
+    every: Every = "auto"
+    """The steps from one measurement to the next, or "auto" for a fixed, slowing schedule."""
+    _under_sgd: bool = dataclasses.field(default=False, repr=False)
+
+    def __post_init__(self) -> None:
+        check_every(self.every)
+
+    def configure(self, setting: Setting) -> "PhysicsInformed":
+        return dataclasses.replace(self, _under_sgd=setting.adaptive is False)
+
+    def init(self) -> State:
+        return State({}, torch.zeros(0, 0, dtype=torch.float64, device="cpu"))
+
+    def due(self, state: State, step: int) -> bool:
+        return step >= state.budget.next_measurement
+
+    def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
+        state = _with_measurement(state, measurement)
+        found = zip(state.tasks.items(), _coefficients(state))
+        state = state._replace(tasks={n: t._replace(coefficient=c) for (n, t), c in found})
+        held, losses = self.hold(state), measurement.named(measurement.losses / measurement.summed)
+        clipped = {
+            n: w * _clip(losses.get(n, 0.0), state.tasks.get(n)) for n, w in held.shared.items()
+        }
+        return Weights(clipped), state
+
+    def hold(self, state: State) -> Weights:
+        """weight = coefficient / (s sqrt(L)), so that the update's norm stays near 1."""
+        peaks = (t.peak_sensitivity * math.sqrt(t.peak_loss) for t in state.tasks.values())
+        least = LEAST_NORM * max(peaks, default=0.0)  # a gradient under this is only rounding
+        weights = {name: t.coefficient / max(t.norm, least) for name, t in state.tasks.items()}
+        limits = {name: JUMP * state.batches * task.loss for name, task in state.tasks.items()}
+        guards = {name: Guard(-limit, 2 * limit, 2 * limit) for name, limit in limits.items()}
+        idle = dict.fromkeys(state.idle, min(weights.values(), default=1.0))
+        return Weights(idle | weights, guards=guards)
+
+    def after_step(self, state: State, step: TakenStep) -> State:
+        budget, means = state.budget, step.means
+        if step.measurement is not None:
+            budget = budget.after_measuring(step.number, len(state.tasks), self.every)
+        tasks = {
+            n: t.after_step(abs(means[n])) if n in means else t for n, t in state.tasks.items()
+        }
+        negative = state.negative or tuple(
+            n for n, t in tasks.items() if means.get(n, 0) < -1e-3 * t.peak_loss
+        )
+        return State(tasks, state.cosines, state.idle, negative, budget, step.batches)
+
+    def warnings(self, state: State, step: int) -> dict[str, str]:
+        found = {}
+        if self._under_sgd:
+            found["SGD"] = (
+                "physics_informed keeps the gradient's norm near 1, so under SGD the steps never "
+                "shrink by themselves. Use Adam or SOAP, or let the learning rate decay to zero."
+            )
+        if state.negative:
+            found["negative"] = (
+                f"The loss {state.negative[0]!r} is negative, as an energy may be. physics_informed "
+                "is for losses that can all reach zero, and may stall far from the minimum. Use "
+                "MGDAOptimizer.balanced, with limits on the conditions."
+            )
+        return found
+
+    def save(self, state: State) -> dict[str, Any]:
+        return {
+            "tasks": saved.rows(state.tasks),
+            "cosines": saved.triangle(state.cosines),
+            "idle": list(state.idle),
+            "negative": list(state.negative),
+            "schedule": [*state.budget, state.batches, self.every],
+        }
+
+    def load(self, stored: Any) -> State:
+        tasks = {n: Task._make(map(saved.positive, row)) for n, row in stored["tasks"].items()}
+        *counts, every = stored["schedule"]
+        *budget, batches = map(saved.count, counts)
+        return State(
+            tasks,
+            saved.symmetric(stored["cosines"], len(tasks)),
+            tuple(stored["idle"]),
+            tuple(stored["negative"]),
+            Budget(*budget) if every == self.every else Budget(),
+            batches,
+        )
+
+
+def _clip(loss: float, task: Task | None) -> float:
+    """What the guard does on a held step: 2 T / (L + T) for a loss L over T, about sqrt(T / L)."""
+    return min(2 / (1 + abs(loss) / (JUMP * task.loss)), 1.0) if task else 1.0
+
+
+def _with_measurement(state: State, measurement: Measurement) -> State:
+    """The gradients are taken on all parameters, with learnt coefficients and output biases."""
+    heads = measurement.head_norms.square().diag() if measurement.shared else 0
+    geometry = Geometry.from_gram(measurement.gram + heads, measurement.noise)
+    norms = measurement.named(geometry.norms / measurement.summed)
+    losses = measurement.named(measurement.losses.abs() / measurement.summed)
+    tasks, found = dict(state.tasks), [n for n in norms if norms[n] and 0 < losses[n] < math.inf]
+    for name in found:
+        loss, sensitivity = losses[name], norms[name] / math.sqrt(losses[name])
+        first = Task(loss, loss, sensitivity, sensitivity)
+        tasks[name] = tasks.get(name, first).after_measuring(sensitivity)
+
+    cosines = rearranged(state.cosines, list(tasks), list(state.tasks)).clone()
+    rows = torch.tensor(places(found, list(tasks)), dtype=torch.long, device="cpu")
+    known = (rows < len(state.tasks)).double()
+    now, before = rearranged(geometry.unit, found, measurement.tasks), cosines[rows[:, None], rows]
+    cosines[rows[:, None], rows] = now.lerp(before, MEASUREMENT_DECAY * known.outer(known))
+    idle = tuple(name for name in dict.fromkeys([*state.idle, *norms]) if name not in tasks)
+    return state._replace(tasks=tasks, cosines=cosines, idle=idle)
+
+
+def _coefficients(state: State) -> list[float]:
+    """The update is a sum of unit gradients. These are their coefficients.
+
+    1. Aim for f = (L / |g|)^0.15, over its geometric mean. A steep loss counts a little less, as
+       favouring it leads to the trivial solution.
+    2. MGDA: find the smallest update under which every loss falls as fast as under that aim, and
+       at least half as fast as under its own term. No coefficient grows more than 5 times.
+    3. Scale the update to a norm of 1.
+    """
+    if not state.tasks:
+        return []
+    logs = state.cosines.new_tensor([math.log(t.loss / t.norm) for t in state.tasks.values()])
+    aim = (FLATNESS_POWER * (logs - logs.mean())).exp().clamp(1 / MOST_EMPHASIS, MOST_EMPHASIS)
+    # Averages over different sets of tasks may be no true table of cosines.
+    lift = 1e-6 - float(torch.linalg.eigvalsh(state.cosines)[0].clamp(max=0))
+    geometry = Geometry.from_gram(state.cosines + lift * torch.ones_like(aim).diag(), 1e-10)
+    rates = scales_for_sum(geometry, aim, LEAST_SHARE)
+    weights = solve(geometry, rates, "min_norm", DEFAULT_TOL).weights
+    found = (weights / geometry.length(weights) ** 2).clamp(aim * KEEP, MOST_GROWTH * aim)
+    return (found / max(geometry.length(found), float(found.max()) / MOST_GROWTH)).tolist()
+
+
+KEEP = 1.0
