@@ -5,13 +5,20 @@ CXX_FILES := $(NATIVE) $(wildcard tests/kernels/cuda_on_host/*.cpp tests/kernels
 # Built against the environment's torch, which saves pip from fetching a second one.
 INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 
-.PHONY: demo test lint docs format benchmarks oldest packaging
+.PHONY: demo test test-fast lint docs format benchmarks oldest packaging
 
 demo: .venv/extra-demo .venv/built
 	$(BIN)/python examples/multimnist.py
 
 test: .venv/extra-dev .venv/built
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# The core, without the other libraries, the ranks, the kernels and the manual.
+test-fast: .venv/extra-dev .venv/built
+	$(BIN)/python -m pytest -n 2 $(addprefix tests/,rules reporting graph test_optimizer.py) \
+		$(addprefix tests/training/test_,accumulate.py held.py modes.py) \
+		tests/passes/test_combined_loss.py tests/storage/test_checkpoints.py \
+		--ignore tests/rules/test_in_trainers.py
 
 lint: .venv/extra-dev
 	$(BIN)/ruff check

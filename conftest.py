@@ -20,6 +20,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # TRL would report each trainer that is built
+os.environ["DDE_BACKEND"] = "pytorch"
 torch.set_num_threads(1)  # the tests themselves run in parallel
 torch.backends.cudnn.allow_tf32 = False
 

@@ -25,8 +25,10 @@ nav:
   - How-to guides:
       - how-to/index.md
       - how-to/install.md
-      - how-to/regularisers.md
+      - how-to/limits.md
+      - how-to/validation.md
       - how-to/priorities.md
+      - how-to/physics-informed.md
       - how-to/read-the-report.md
       - how-to/save-time-and-memory.md
       - how-to/precision-and-compilation.md
@@ -36,25 +38,31 @@ nav:
       - how-to/lightning.md
       - how-to/hugging-face.md
       - how-to/mmengine.md
+      - how-to/other-frameworks.md
       - how-to/summed-loss.md
       - how-to/several-ranks.md
-      - how-to/physics-informed.md
       - how-to/your-own-rule.md
       - how-to/migrate.md
       - how-to/pareto-fronts.md
   - Explanation:
       - explanation/how-it-works.md
-      - explanation/balanced.md
+      - explanation/physics-informed.md
+      - explanation/mgda.md
       - explanation/auto.md
       - explanation/methods.md
-      - quality.md
-      - everyday-tables.md
-      - quality-tables.md
-      - goals.md
-      - trainers.md
-      - performance.md
-      - explanation/pareto-benchmark.md
       - explanation/papers.md
+  - Measurements:
+      - measurements/index.md
+      - measurements/harm.md
+      - measurements/quality.md
+      - measurements/everyday-tables.md
+      - measurements/quality-tables.md
+      - measurements/physics.md
+      - measurements/validation.md
+      - measurements/goals.md
+      - measurements/trainers.md
+      - measurements/performance.md
+      - measurements/pareto.md
   - Reference:
       - reference/training.md
       - reference/rules.md
@@ -62,8 +70,9 @@ nav:
       - reference/lightning.md
       - reference/transformers.md
       - reference/mmengine.md
+      - reference/deepxde.md
       - reference/pareto.md
-      - stacks.md
-      - limits.md
+      - supported.md
+      - limitations.md
   - upgrading.md
   - architecture.md

@@ -1,4 +1,4 @@
-"""MultiMNIST on the full MNIST, to convergence: the table of docs/quality.md."""
+"""MultiMNIST on the full MNIST, to convergence: the table of docs/measurements/quality.md."""
 
 import argparse
 import functools

@@ -1,6 +1,6 @@
 """Adaptive loss weights in DeepXDE, on the diffusion equation of its own gallery.
 
-`use_mgda` is the part to copy. The equation is u_t = u_xx + f, with u = sin(πx) exp(-t).
+`wrap(model)` is the only change. The equation is u_t = u_xx + f, with u = sin(πx) exp(-t).
 """
 
 import argparse
@@ -8,7 +8,6 @@ import contextlib
 import io
 import math
 import os
-from typing import Any
 
 os.environ.setdefault("DDE_BACKEND", "pytorch")
 
@@ -16,24 +15,7 @@ import deepxde as dde
 import numpy as np
 import torch
 
-from torch_mgda import MGDAOptimizer
-
-
-def use_mgda(model: dde.Model) -> None:
-    """Call it after `model.compile("adam", ...)`."""
-    optimizer = MGDAOptimizer.auto(model.opt)
-    params = [param for group in optimizer.param_groups for param in group["params"]]
-
-    def train_step(*batch: Any) -> None:
-        _, losses = model.outputs_losses_train(*batch)
-        optimizer.zero_grad()
-        # Without `inputs`, a second pass would find the points' gradient, which nobody reads.
-        optimizer.combine(losses).backward(inputs=params)
-        optimizer.step()
-        if model.lr_scheduler is not None:
-            model.lr_scheduler.step()
-
-    model.train_step = train_step
+from torch_mgda.deepxde import wrap
 
 
 def solution(points: np.ndarray) -> np.ndarray:
@@ -46,7 +28,7 @@ def residual(points: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
 
 
 def error(weight: float | None, steps: int, seed: int, decay: bool = True) -> float:
-    """The solution's relative error, with this weight on both conditions, or with None, MGDA."""
+    """The solution's relative error, with this weight on both conditions, or with None, ours."""
     dde.config.set_random_seed(seed)
     region = dde.geometry.GeometryXTime(dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 1))
     conditions = [
@@ -61,7 +43,7 @@ def error(weight: float | None, steps: int, seed: int, decay: bool = True) -> fl
         schedule = ("cosine", steps, 0.0) if decay else None
         model.compile("adam", lr=1e-3, decay=schedule, loss_weights=weight and [1, weight, weight])
         if weight is None:
-            use_mgda(model)
+            wrap(model)
         model.train(iterations=steps, display_every=steps)
     points = region.random_points(5000)
     return float(dde.metrics.l2_relative_error(solution(points), model.predict(points)))
@@ -78,7 +60,9 @@ def main(arguments: list[str] | None = None) -> None:
             error(weight, args.steps, seed, not args.constant_rate) for seed in range(args.seeds)
         )
         errors = " ".join(f"{value:.4f}" for value in found)
-        print(f"{f'conditions x {weight}' if weight else 'auto':<18}{errors}", flush=True)
+        print(
+            f"{f'conditions x {weight}' if weight else 'physics_informed':<18}{errors}", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Runs the manual's examples from the files themselves, and checks that it is complete."""
 
+import importlib.util
 import os
 import re
 import subprocess
@@ -12,7 +13,7 @@ from transformers import Trainer
 
 import torch_mgda
 from tests.reference import ROOT, free_port
-from torch_mgda import lightning, mmengine, pareto, rules, transformers
+from torch_mgda import deepxde, lightning, mmengine, pareto, rules, transformers
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 HOW_TO = ROOT / "docs/how-to"
@@ -29,7 +30,8 @@ def test_examples(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     set_up = blocks(HOW_TO / "index.md") if page.parent == HOW_TO else []
     for block in set_up + blocks(page):
-        if not block.startswith(TORCHRUN):
+        needed = re.match(r"# needs (\w+)", block)  # a library that is too heavy for CI
+        if not block.startswith(TORCHRUN) and (not needed or importlib.util.find_spec(needed[1])):
             exec(compile(block, str(page), "exec"), namespace)
 
 
@@ -52,7 +54,7 @@ def test_links(page):
 
 @pytest.mark.parametrize(
     "module",
-    [torch_mgda, lightning, mmengine, pareto, rules, transformers],
+    [torch_mgda, deepxde, lightning, mmengine, pareto, rules, transformers],
     ids=lambda m: m.__name__,
 )
 def test_the_reference_explains_every_argument_and_field(module):

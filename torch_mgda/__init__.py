@@ -12,7 +12,7 @@ from .reporting.report import Report
 from .reporting.summary import Summary
 from .storage.old_pickles import register_old_modules
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Basis",
     "Descent",

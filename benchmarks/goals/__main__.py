@@ -1,4 +1,4 @@
-"""Prints the tables of docs/goals.md, and plots the fronts."""
+"""Prints the tables of docs/measurements/goals.md, and plots the fronts."""
 
 import argparse
 import functools
@@ -67,6 +67,14 @@ def limits(run: Run, names: list[str], plot: Path) -> None:
     print_table("## Limits: final loss / limit, and price", ["problem", "limit", *MARKERS], rows)
 
 
+def tight_drift(run: Run, seeds: int) -> None:
+    """The hardest case: the learning rate's noise alone keeps this loss over its limit for long."""
+    limit = LIMITED["retain"].limits[0]
+    found = run(Job("retain", "balanced", ("limits", limit), seed) for seed in range(seeds))
+    rows = [[job.seed, result["test"]["other"] / limit] for job, result in found.items()]
+    print_table("## The tight limit on the drift", ["seed", "final loss / limit"], rows)
+
+
 def primary(run: Run, seeds: int) -> None:
     settings = {"plain sum": ("weight", (1.0,)), "alone": ("weight", (0.0,))}
     for rule in ("balanced", "auto"):
@@ -89,12 +97,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mnist", type=Path, help="a folder of IDX files; by default, a download")
     parser.add_argument("--problems", nargs="+", choices=list(LIMITED), default=list(LIMITED))
-    parser.add_argument("--seeds", type=int, default=3, help="for the primary task")
+    parser.add_argument("--seeds", type=int, default=3, help="for the last two tables")
     parser.add_argument("--log", type=Path, default=Path("runs/goals.jsonl"))
     parser.add_argument("--plot", type=Path, default=Path("limits.png"))
     args = parser.parse_args()
     with workers(functools.partial(train, args.mnist), args.log) as run:
         limits(run, args.problems, args.plot)
+        tight_drift(run, args.seeds)
         primary(run, args.seeds)
 
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mgda import MGDAOptimizer, rules
-from torch_mgda.rules import physics_informed
+from torch_mgda import MGDAOptimizer
 
 from ..quality.schedule import rate_factor
-from . import peers
+from . import ablations, peers
+from .base import Problem
 from .problems import PROBLEMS
 
-STEPS, LBFGS_STEPS, LBFGS_POINTS = 2000, 500, 1024
+STEPS, LBFGS_STEPS, LBFGS_POINTS = 2000, 200, 512
 FIXED = {f"conditions x {weight:g}": weight for weight in (0.01, 10, 100, 10_000)}
 PEERS: dict[str, Callable[[list[Tensor]], peers.Backward]] = {
     "sum": functools.partial(peers.fixed, 1.0),
@@ -24,6 +24,14 @@ PEERS: dict[str, Callable[[list[Tensor]], peers.Backward]] = {
     "gradient norms": peers.gradient_norms,
     "annealing": peers.annealing,
     "ConFIG": peers.config,
+}
+RULES = {
+    "ours": lambda: "physics_informed",
+    "ours, then L-BFGS": lambda: "physics_informed",
+    "balanced": lambda: "balanced",
+    "the sum, at our length": ablations.LengthAlone,
+    "without the solve": ablations.WithoutSolve,
+    "without the length": ablations.WithoutLength,
 }
 
 
@@ -35,35 +43,70 @@ class Job(NamedTuple):
     seed: int
 
 
+def build(job: Job) -> tuple[Problem, torch.optim.Optimizer, Callable[[int], None]]:
+    """The problem, its optimizer, and what takes the step of a given number."""
+    torch.manual_seed(job.seed)
+    problem = PROBLEMS[job.problem]()
+    params = list(problem.parameters())
+    optimizer: Any = _optimizer(job, params)
+    if job.contender in RULES:
+        optimizer = MGDAOptimizer(optimizer, rule=RULES[job.contender]())
+    peer = PEERS[job.contender](params) if job.contender in PEERS else None
+
+    def step(number: int) -> None:
+        optimizer.param_groups[0]["lr"] = job.rate * rate_factor(number, STEPS)
+        optimizer.zero_grad()
+        if peer:
+            peer(problem.losses(), number)
+        else:
+            optimizer.combine(problem.losses()).backward()
+        optimizer.step()
+
+    return problem, optimizer, step
+
+
 def train(job: Job) -> dict[str, Any] | None:
     """The errors by split. None if the run diverged."""
     warnings.simplefilter("ignore")
     torch.set_flush_denormal(True)
-    torch.manual_seed(job.seed)
-    problem = PROBLEMS[job.problem]()
-    params = list(problem.parameters())
-    inner = _optimizer(job, params)
-    for setting in job.contender.split()[1:]:
-        name, value = setting.split("=")
-        setattr(physics_informed, name, float(value))
-    optimizer = MGDAOptimizer(inner, rule=rules.PhysicsInformed())
-    for step in range(STEPS):
-        inner.param_groups[0]["lr"] = job.rate * rate_factor(step, STEPS)
-        optimizer.zero_grad()
-        optimizer.combine(problem.losses()).backward()
-        optimizer.step()
-
-    errors = {split: {"solution": problem.error(split)} for split in ("validation", "test")}
-    vars(physics_informed).update(DEFAULTS)
-    return errors if math.isfinite(errors["test"]["solution"]) else None
-
-
-DEFAULTS = {k: v for k, v in vars(physics_informed).items() if k.isupper()}
+    problem, optimizer, step = build(job)
+    try:
+        for number in range(STEPS):
+            step(number)
+    except (ValueError, torch.linalg.LinAlgError):  # how the peers' solvers meet an overflow
+        return None
+    found: dict[str, Any] = {s: {"solution": problem.error(s)} for s in ("validation", "test")}
+    if not math.isfinite(found["test"]["solution"]):
+        return None
+    if job.contender.endswith("L-BFGS"):
+        found["last weights"] = _after_lbfgs(problem, optimizer.weighted_sum)
+        found["weights of 1"] = _after_lbfgs(problem, lambda losses: sum(losses.values()))
+    return found
 
 
 def _optimizer(job: Job, params: list[Tensor]) -> torch.optim.Optimizer:
     if job.optimizer == "Adam":
         return torch.optim.Adam(params, job.rate, fused=True)
-    from pytorch_optimizer import SOAP
+    from pytorch_optimizer import SOAP  # slow to import
 
     return SOAP(params, job.rate, betas=(0.95, 0.95), weight_decay=0.0)
+
+
+def _after_lbfgs(problem: Problem, total: Callable[[dict[str, Tensor]], Tensor]) -> float:
+    """The test error after L-BFGS on fixed points. The network is then put back."""
+    before = {name: value.clone() for name, value in problem.state_dict().items()}
+    lbfgs = torch.optim.LBFGS(
+        problem.parameters(), 1, LBFGS_STEPS, None, 0, 0, 50, line_search_fn="strong_wolfe"
+    )
+    problem.points = LBFGS_POINTS
+
+    def closure() -> Tensor:
+        torch.manual_seed(0)
+        lbfgs.zero_grad()
+        (loss := total(problem.losses())).backward()
+        return loss
+
+    lbfgs.step(closure)
+    error = problem.error("test")
+    problem.load_state_dict(before)
+    return error if math.isfinite(error) else 1.0

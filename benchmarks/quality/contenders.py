@@ -117,7 +117,11 @@ CONTENDERS: dict[str, Contender] = {
     "LibMTL GradNorm": partial(LibMTL, "GradNorm", alpha=1.5),  # these are LibMTL's defaults
     "LibMTL DWA": partial(LibMTL, "DWA", T=2.0),
 }
-VARIANTS: dict[str, Contender] = {
+MODES: dict[str, Contender] = {
+    mode: partial(Ours, partial(MGDAOptimizer.balanced, mode=mode))
+    for mode in ("exact", "batched", "sketch", "features")
+} | {"its own choice": partial(Ours, MGDAOptimizer.balanced)}
+VARIANTS: dict[str, Contender] = MODES | {
     "within=1": partial(Ours, partial(MGDAOptimizer.balanced, within=1)),
     "auto, for its warnings": partial(Ours, MGDAOptimizer.auto),
     "balanced, fixed": partial(Ours, MGDAOptimizer.balanced, fixes=True),

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..runs import run_all
 from ..tables import print_table
 from .everyday import ratio
-from .problems import OUT_OF_SCALE, PROBLEMS, Folders
+from .problems import EVERYDAY, FURTHER, OUT_OF_SCALE, PROBLEMS, Folders
 from .search import tune
 from .training import Job, train
 
@@ -50,7 +50,7 @@ def main() -> None:
     parser.add_argument("--logs", type=Path, default=Path("benchmarks/quality"))
     args = parser.parse_args()
     folders = Folders(*(getattr(args, name) for name in Folders._fields))
-    everyday = [name for name in PROBLEMS if name not in OUT_OF_SCALE]
+    everyday = [*EVERYDAY, *FURTHER]
     rows = _rows(everyday, folders, args.logs / "everyday.jsonl", own_rates=False)
     rows += _rows(list(OUT_OF_SCALE), folders, args.logs / "runs.jsonl", own_rates=True)
     header = ["problem", "advice with `within=1`", "balanced / sum", "auto / sum", "auto warns"]

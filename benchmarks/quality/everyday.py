@@ -1,4 +1,4 @@
-"""Prints the tables of docs/everyday-tables.md: each contender's error over the plain sum's.
+"""Prints the tables of docs/measurements/everyday-tables.md: each contender's error over the plain sum's.
 
 The plain sum's rate is tuned first, and every contender runs at that rate.
 """
@@ -17,11 +17,11 @@ from .problems import EVERYDAY, FURTHER, PROBLEMS, Folders
 from .search import Result, Run, tune
 from .training import SMALL_BATCHES, Job, train
 
-SEARCHED, PASTED = "best of 8 weightings", "summary's weights"
+SEARCHED = "best of 8 weightings"
 WEIGHTINGS = 8
 # By the optimizer, and whether the batches are small.
 LINE_UPS = {
-    ("Adam", ""): ["balanced", "auto", SEARCHED, PASTED],
+    ("Adam", ""): ["balanced", "auto", SEARCHED],
     ("Adam", SMALL_BATCHES): ["balanced"],
     ("SGD", ""): ["balanced"],
     ("clipped SGD", ""): ["balanced"],
@@ -51,12 +51,6 @@ def _contend(run: Run, contender: str, plain: dict[str, Runs], folders: Folders)
     jobs = {
         name: [job._replace(contender=contender) for job in runs] for name, runs in plain.items()
     }
-    if contender == PASTED:  # those of the first seed's run serve all seeds
-        for name, runs in _contend(run, "balanced", plain, folders).items():
-            weights = tuple(
-                (t, round(w, 3)) for t, w in next(iter(runs.values()))["weights"].items()
-            )
-            jobs[name] = [job._replace(contender=weights) for job in runs]
     found = run(job for listed in jobs.values() for job in listed)
     return {name: {job: found[job] for job in listed} for name, listed in jobs.items()}
 

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md. Run nothing else meanwhile."""
+"""Prints the tables of docs/measurements/performance.md. Run nothing else meanwhile."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/measurements/validation.md. The guess's rate is tuned, and all use it."""
+"""Prints the tables of docs/measurements/validation.md. All use the guess's best rate."""
 
 import argparse
 import functools
@@ -35,19 +35,16 @@ def _pasted(job: Job, weights: dict[str, float]) -> Job:
     return job._replace(contender=tuple((n, float(f"{f:.3g}")) for n, f in factors if n != "main"))
 
 
-def print_tables(run: Run, folders: Folders, peers_only: bool = False) -> None:
+def print_tables(run: Run, folders: Folders) -> None:
     guesses = tuned_guesses(run)
     helpers = {name: list(kind(folders).helpers()) for name, kind in PROBLEMS.items()}
     swept, baseline = sweep(run, guesses, helpers), errors(run, guesses)
     columns = {
         name: {problem: job._replace(contender=name) for problem, job in guesses.items()}
-        for name in ("validation", "primary", "more rows")[peers_only:]
+        for name in ("validation", "primary", "more rows")
     }
-    if not peers_only:
-        ours = run(columns["validation"].values())
-        columns["its weights, pasted"] = {
-            j.problem: _pasted(j, r["weights"]) for j, r in ours.items()
-        }
+    ours = run(columns["validation"].values())
+    columns["its weights, pasted"] = {j.problem: _pasted(j, r["weights"]) for j, r in ours.items()}
     for trials in (5, 10, TRIALS):
         columns[f"Optuna, {trials} runs"] = {name: best[trials - 1] for name, best in swept.items()}
     found = {title: errors(run, jobs) for title, jobs in columns.items()}

@@ -1,8 +1,5 @@
 import gzip
-import os
 import re
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -10,6 +7,7 @@ from transformers import BertConfig, BertModel, BertTokenizer
 
 import detection
 import diamonds
+import few_labels
 import intents_and_slots
 import lightning_cli
 import limited_drift
@@ -34,26 +32,11 @@ def test_diamonds(tmp_path):
     assert (tmp_path / "diamonds.png").exists()
 
 
-def test_physics_informed_and_its_finish_with_lbfgs(tmp_path):
-    model, weights = physics_informed.train_with_mgda(250, History())
-    before = model.error()
-    assert before < physics_informed.train_on_the_sum(250).error() / 2
-    physics_informed.finish_with_lbfgs(model, weights, 60)
-    assert model.error() < 0.8 * before
+def test_physics_informed(tmp_path):
+    summed, ours = (physics_informed.train(n, 700)[0] for n in ("plain sum", "physics_informed"))
+    assert ours.error() < 0.3 < 0.9 < summed.error()
     physics_informed.main(["--steps", "2"])
     assert (tmp_path / "physics_informed.png").exists()
-
-
-def test_deepxde():
-    """In a process of its own, as importing DeepXDE changes torch's global settings."""
-    code = "from deepxde_diffusion import error; print(error(None, 1, 0), error(None, 300, 0))"
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "examples"), "OMP_NUM_THREADS": "1"}
-    run = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr
-    before, after = map(float, run.stdout.split()[-2:])
-    assert after < before / 5
 
 
 @pytest.mark.filterwarnings("ignore:.*LightningCLI's args", "ignore:.*will be overridden")
@@ -160,6 +143,22 @@ def test_drift(tmp_path, capsys):
     limited_drift.main(["data.csv", *options])
     free, limited = map(float, re.findall(r"drift (\S+) in training", capsys.readouterr().out))
     assert limited < 0.012 < free
+
+
+def test_few_labels(tmp_path, capsys):
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "play", "book", "jazz", "a", "table"]
+    BertTokenizer({word: number for number, word in enumerate(words)}).save_pretrained("tiny")
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    BertModel(BertConfig(vocab_size=len(words), num_hidden_layers=1, **sizes)).save_pretrained(
+        "tiny"
+    )
+    rows = [
+        f"{s},{row}" for s in [*["train"] * 20, "test"] for row in ("play jazz,P", "book a table,B")
+    ]
+    (tmp_path / "data.csv").write_text("\n".join(["split,words,intent", *rows]))
+    few_labels.main(["data.csv", "--encoder=tiny", "--steps=60", "--rate=0.01", "--sweep=1"])
+    assert re.search("validation +test accuracy 100.0%", capsys.readouterr().out)
+    assert (tmp_path / "few_labels.png").exists()
 
 
 def test_detection(capsys):

@@ -31,8 +31,9 @@ def test_the_cuda_library_registers_every_operator():
         assert torch._C._dispatch_has_kernel_for_dispatch_key(f"torch_mgda::{name}", "CUDA")
 
 
-def test_a_gpu_is_served_by_the_cuda_library(device):
-    assert (backend(device) == "cuda") == (device.type == "cuda")
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="it needs a GPU")
+def test_a_gpu_is_served_by_the_cuda_library():
+    assert backend(torch.device("cuda")) == "cuda"
 
 
 @pytest.mark.parametrize("name", OPERATORS)

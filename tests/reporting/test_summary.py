@@ -44,7 +44,7 @@ def test_the_weights_can_be_pasted_into_a_sum(rule):
     assert all(loss < 2 * model.losses(x)[task] for task, loss in pasted.losses(x).items())
 
 
-def test_conflicts_and_bounds():
+def test_conflicts():
     x = nn.Parameter(torch.zeros(3))
     optimizer = MGDAOptimizer.balanced(torch.optim.SGD([x], 0.0), within=2)
     for _ in range(30):
@@ -56,5 +56,45 @@ def test_conflicts_and_bounds():
         optimizer.step()
     summary = optimizer.summary()
     assert summary.conflicts == [("up", "down")]
-    assert {"up", "down"} <= set(summary.at_bound)
     assert "up and down conflict" in summary.advice
+
+
+def test_weights_at_the_edge_of_a_numeric_within_are_marked():
+    model, optimizer = start(within=2)
+    fit(model, optimizer, scaled(model, (1, 100, 10)), 30)
+    assert "b" in optimizer.summary().at_bound
+    assert 'within="auto" would raise' in optimizer.summary().advice
+
+
+def test_a_limit_is_given_with_the_coefficient_that_would_do_the_same():
+    x = nn.Parameter(torch.zeros(2))
+    optimizer = MGDAOptimizer.balanced(torch.optim.SGD([x], 0.02), limits={"size": 0.5})
+    fit(
+        nn.ParameterList([x]),
+        optimizer,
+        lambda *_: {"main": (x - 2).square().sum(), "size": x @ x},
+        600,
+    )
+    # (x - 2)^2 + c x^2 is least at x = 2 / (1 + c), and the limit asks for x = 0.5.
+    expected = {"loss": 0.5, "limit": 0.5, "coefficient": 3}
+    assert optimizer.summary().limits["size"] == pytest.approx(expected, rel=0.03)
+    assert "limit 0.5, as under a coefficient of" in str(optimizer.summary())
+
+
+@pytest.mark.parametrize("rule", ["balanced", "auto", "physics_informed"])
+def test_losses_without_heads_that_are_far_apart_name_the_physics_rule_unless_it_runs(rule):
+    x = nn.Parameter(torch.ones(2))
+    optimizer = MGDAOptimizer(torch.optim.Adam([x]), rule=rule)
+    fit(
+        nn.ParameterList([x]),
+        optimizer,
+        lambda *_: {"equation": 30 * x @ x, "edge": (x[0] / 3) ** 2},
+        10,
+    )
+    assert ("physics_informed" in optimizer.summary().advice) == (rule != "physics_informed")
+
+
+def test_a_fixed_term_without_a_gradient_is_named():
+    model, optimizer = start(fixed=["b", "c"])
+    fit(model, optimizer, lambda x, _: model.losses(x) | {"c": torch.tensor(1.0)}, 5)
+    assert optimizer.summary().advice.startswith("c had no gradient")

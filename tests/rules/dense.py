@@ -19,16 +19,21 @@ from tests.reference import (
 )
 
 
-def follow(reference, optimizer_for, steps, scales=(1, 1, 1)):
+def follow(reference, optimizer_for, steps, scales=(1, 1, 1), headless=()):
     """Trains, and holds the gradient of every step to the reference's. Returns the reports."""
     model, reports = Net().double(), []
+    for task in headless:
+        model.heads[task].requires_grad_(False)
     optimizer, trunk = optimizer_for(model.parameters()), list(model.trunk.parameters())
     for x in batches(steps, 32):
         named = zip(model.losses(x.double()).items(), scales)
         losses = {task: scale * loss.double() for (task, loss), scale in named}
         rows = torch.stack([flatten(row, trunk) for row in per_task(losses, trunk)])
         heads = [list(model.heads[task].parameters()) for task in losses]
-        own = [flatten(per_task([y], head)[0], head) for y, head in zip(losses.values(), heads)]
+        own = [
+            torch.zeros(1).double() if task in headless else flatten(per_task([y], head)[0], head)
+            for (task, y), head in zip(losses.items(), heads)
+        ]
         values = torch.stack(list(losses.values())).detach()
         weights, head_weights = reference(rows, torch.stack([g.norm() for g in own]), values)
 
@@ -36,7 +41,8 @@ def follow(reference, optimizer_for, steps, scales=(1, 1, 1)):
         optimizer.combine(losses).backward()
         close(flatten([p.grad for p in trunk], trunk), weights @ rows)
         for head, weight, gradient in zip(heads, head_weights, own):
-            close(flatten([p.grad for p in head], head), weight * gradient)
+            if gradient.any():
+                close(flatten([p.grad for p in head], head), weight * gradient)
         optimizer.step()
         reports.append(optimizer.report)
     return reports
@@ -116,52 +122,58 @@ class Auto:
 
 
 class Balanced:
-    """As docs/explanation/balanced.md has it, where every task has a head."""
+    """As docs/explanation/mgda.md has it, for gradients that are never zero and do not jump."""
 
-    def __init__(self, within, lengthens):
-        self.within, self.lengthens, self.step, self.due = within, lengthens, 0, 0
-        self.total = self.mass = 0.0
-        self.peak_size = torch.zeros(())
+    def __init__(self, sgd_rate=None):
+        self.sgd_rate, self.step, self.due, self.seen = sgd_rate, 0, 0, []
 
     def __call__(self, rows, head_norms, losses):
-        measures = self.step == self.due
-        weights = None if measures else self.weights()
-        self.total, self.mass = 0.9 * self.total + losses, 0.9 * self.mass + 1
-        self.size = self.total / self.mass
-        self.peak_size = self.size.maximum(self.peak_size)
-        if measures:
-            self.measure(rows, head_norms)
-            self.due, weights = self.step + 1 + min(self.step // 5, 16 * len(rows)), self.weights()
-        self.step += 1
+        if self.step == 0:
+            self.logs = torch.zeros(len(rows)).double()
+        if self.step == self.due:
+            self.measure(rows.norm(dim=1), head_norms)
+            self.due = self.step + min(1 + self.step // 5, 16 * len(rows) - 1)
+        weights = self.logs.exp()
+        self.logs, self.step = (self.logs + 0.15).minimum(self.targets), self.step + 1
         return weights, weights
 
-    def measure(self, rows, head_norms):
-        norms = rows.norm(dim=1)
-        cosines, steepness = rows @ rows.T / norms.outer(norms), norms / self.size
-        if self.step == 0:
-            self.cosines, self.steepness, self.peak = (
-                cosines,
-                steepness,
-                norms.maximum(head_norms / 2),
-            )
+    def measure(self, norms, head_norms):
+        self.seen.append(norms.maximum(head_norms / 2) if len(self.seen) < 5 else norms)
+        window = torch.stack(self.seen[-5:]).log()
+        recent, has_head = window.median(0).values, head_norms > 0
+        self.peak = peak = self.peak.maximum(recent) if len(self.seen) > 3 else recent
+        compared = has_head | (peak > peak[has_head].mean())
+        top, adam = peak.argmax(), self.sgd_rate is None
+
+        def beyond(gap, tolerance):
+            return (2 * (gap - math.log(tolerance))).minimum(gap).clamp(min=0)
+
+        gaps, latest = (peak[top] - peak) * compared, window[-1, top]
+        by_peaks = wanted = beyond(gaps, 16)
+        follows = adam and has_head[top]
+        if follows:
+            strength = ((gaps.max() - math.log(16)) / math.log(3)).clamp(0, 1)
+            now = recent.clone()
+            now[top] = now[top].maximum(latest)
+            cap = strength * (gaps + strength * math.log(30))
+            wanted = wanted.maximum((now[compared].max() - now).minimum(cap) * compared)
+            excess = beyond(peak[top].maximum(latest), 3)
+        elif adam:
+            excess = beyond(peak[top], 3)
         else:
-            self.cosines = (self.cosines + cosines) / 2
-            self.steepness = (self.steepness * steepness).sqrt()
-            self.peak = self.peak.maximum(norms.minimum(self.steepness * self.size))
-        terms = self.steepness**0.7
-        solved = aimed_at_sum(rows_for(self.cosines), terms)
-        self.turn = (solved / solved.sum() * terms.sum() / terms).clamp(1e-4, 1e4).log()
+            excess = beyond(peak[top] - math.log(max(0.03 / self.sgd_rate, 1)), 10)
+        wanted = wanted.minimum(2 * (recent[compared].max() - recent - math.log(2))).clamp(min=0)
 
-        gap = self.peak.log().mean() - self.peak.log()
-        centre = gap.sign() * (2 * (gap.abs() - math.log(4))).clamp(min=0).minimum(gap.abs())
-        votes = (1 + self.peak_size.log10() ** 2) ** -2
-        self.centre = (centre - votes @ centre / votes.sum()) * (self.within == "auto")
-
-    def weights(self):
-        repair = float(self.centre.max() - self.centre.min())
-        within = min(1.5 * math.exp(repair), 100) if self.within == "auto" else self.within
-        wish = (self.steepness**-0.3 / self.size).log() - self.centre
-        move = (wish - wish.mean() + self.turn).clamp(-math.log(within) / 2, math.log(within) / 2)
-        fallen = (self.peak_size / self.size).log().mean().exp()
-        length = fallen.clamp(max=within if self.within == "auto" else 1.5) if self.lengthens else 1
-        return length * (self.centre + move - move.mean()).exp()
+        logs = wanted - excess.minimum(wanted.max())
+        may_rise = has_head & has_head[top]
+        margin = 1 if adam else min(max(self.sgd_rate * (peak[top] - excess).exp() / 0.03, 2), 4)
+        logs = logs.minimum((logs - math.log(margin)).clamp(min=0) * may_rise)
+        floors = logs.minimum(by_peaks - excess.minimum(by_peaks.max())).clamp(max=0)
+        if follows:
+            logs += (
+                (peak[top] - recent[top]).clamp(max=math.log(30)).minimum(logs.max() - logs.min())
+            )
+        sizes = window.exp()
+        steady = (sizes[-2:].amin(0) <= 2 * sizes[:2].mean(0)) & (len(window) == 5)
+        self.logs = self.logs.maximum(floors).minimum(logs)
+        self.targets = logs.where(steady, self.logs)

@@ -1,8 +1,7 @@
 """`MGDAOptimizer.balanced`."""
 
-import copy
 import math
-from unittest import mock
+import pickle
 
 import pytest
 import torch
@@ -15,7 +14,6 @@ from tests.rules import dense
 from tests.rules.test_auto import OPTIMIZERS, fit
 from tests.test_optimizer import saved_and_loaded
 from torch_mgda import MGDAOptimizer
-from torch_mgda.graph.walk import Graph
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -34,15 +32,24 @@ def scaled(model, factors):
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("within", ["auto", 9])
-@pytest.mark.parametrize("scales", [EVEN, (1, 1, 1), (1, 1000, 1)])
-def test_it_is_its_reference(name, within, scales):
-    def build(params):
-        return MGDAOptimizer.balanced(
-            OPTIMIZERS[name](params, 1e-5 if name == "SGD" else 0.02), within
-        )
+@pytest.mark.parametrize("headless", ["", "b", "c"])
+@pytest.mark.parametrize("scales", [EVEN, (1, 1, 1), (1, 1000, 1), (1, 0.1, 0.01)])
+def test_it_is_its_reference(name, headless, scales):
+    rate = 0.02 if name == "Adam" else 1e-5 if max(scales) > 10 else 1e-3
 
-    dense.follow(dense.Balanced(within, lengthens=name == "Adam"), build, 50, scales)
+    def build(params):
+        return MGDAOptimizer.balanced(OPTIMIZERS[name](params, rate))
+
+    dense.follow(dense.Balanced(None if name == "Adam" else rate), build, 60, scales, headless)
+
+
+def test_with_room_enough_a_numeric_within_ends_at_the_weights_of_mgda():
+    rows = torch.tensor([[3.0, 0, 0], [-1.5, 0.6, 0], [0, 0.1, 0.2]]).double()
+    x = nn.Parameter(torch.zeros(3).double())
+    optimizer = MGDAOptimizer.balanced(torch.optim.SGD([x], 0.0), within=1e4)
+    (*_, report) = fit(nn.ParameterList([x]), optimizer, lambda *_: rows @ x, 30)
+    expected = dense.aimed_at_sum(rows, torch.ones(3).double())
+    close(report.weights / report.weights.sum(), expected / expected.sum())
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -75,21 +82,21 @@ def test_no_two_weights_differ_by_more_than_within(within, factors):
         assert 0 < report.weights.max() <= (1 + 1e-12) * within * report.weights.min()
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_losses_in_scale_keep_their_rate_and_clipping_threshold(name):
-    model, optimizer = start(name)
-    for report in fit(model, optimizer, scaled(model, EVEN), 150):
-        assert report.weights.max() <= 1.5001 * report.weights.min()
-        assert 0.999 <= report.weights.log().mean().exp() <= (1.501 if name == "Adam" else 1.001)
-
-
-def test_an_unknown_optimizer_gets_no_longer_steps():
+def test_an_unknown_optimizer_is_treated_with_the_care_that_sgd_needs():
     class Mine(torch.optim.Optimizer):
-        def __init__(self, params):
-            super().__init__(params, {"betas": (0.9, 0.99)})
+        def __init__(self, params, lr):
+            super().__init__(params, {"lr": lr, "betas": (0.9, 0.99)})
 
-    assert MGDAOptimizer.balanced(Mine(Net().parameters())).rule == start("SGD")[1].rule
-    assert start("Adam")[1].rule != start("SGD")[1].rule
+        def step(self):
+            pass
+
+    def weights(kind):
+        model = Net()
+        optimizer = MGDAOptimizer.balanced(kind(model.parameters(), 0.0))
+        return fit(model, optimizer, scaled(model, (1, 0.1, 0.01)), 60)[-1].weights
+
+    assert torch.equal(weights(Mine), weights(torch.optim.SGD))
+    assert weights(Mine).max() < weights(torch.optim.Adam).max() / 2
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -179,16 +186,17 @@ def test_new_tasks_cannot_break_the_budget():
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_every_step_is_an_ordinary_weighted_sum_and_a_held_one_reads_no_graph(mode):
+def test_every_step_is_an_ordinary_weighted_sum(mode):
     model, optimizer = start(every=3, **MODES[mode])
     for step, x in enumerate(batches(5)):
         outputs, features = model(x)
         losses = losses_of(outputs, x)
         optimizer.zero_grad()
-        with mock.patch.object(Graph, "_walk", autospec=True, side_effect=Graph._walk) as walk:
-            total = optimizer.combine(losses, features=features if mode == "features" else None)
-            total.backward(retain_graph=True)
-        assert (walk.called, optimizer.report.age) == (step % 3 == 0, step % 3)
+        total = optimizer.combine(losses, features=features if mode == "features" else None)
+        total.backward(retain_graph=True)
+        # A held step's result hangs on the losses alone, and a measuring one's on the parameters.
+        is_plain = [node.name() for node, _ in total.grad_fn.next_functions] == ["StackBackward0"]
+        assert (is_plain, optimizer.report.age) == (step % 3 > 0, step % 3)
         weighted = optimizer.report.weights.to(x) @ torch.stack(list(losses.values()))
         for param, expected in zip(
             model.parameters(), per_task([weighted], [*model.parameters()])[0]
@@ -224,7 +232,7 @@ def test_resuming_is_exact(way):
     train(model, optimizer, data[:23])
     assert optimizer.report.age > 0
     if way == "pickle":
-        resumed, second = copy.deepcopy((model, optimizer))
+        resumed, second = pickle.loads(pickle.dumps((model, optimizer)))
     else:
         resumed.load_state_dict(model.state_dict())
         second.load_state_dict(saved_and_loaded(optimizer.state_dict()))

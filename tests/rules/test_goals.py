@@ -1,6 +1,7 @@
-"""`limits`, `fixed`, `primary`, and emphasis that changes, under `balanced` and `auto` alike."""
+"""`limits`, `fixed`, `primary` and `priority`, under each kind of rule."""
 
 import copy
+import functools
 import math
 import warnings
 
@@ -10,21 +11,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from tests.reference import Net, batches, check_parameters, close, losses_of, own_rule, train
+from tests.reference import Net, batches, check_parameters, close, losses_of, train
 from tests.test_optimizer import saved_and_loaded
 from torch_mgda import MGDAOptimizer
 
-pytestmark = pytest.mark.parametrize("rule", ["balanced", "auto"])
+WRAPPERS = {"balanced": MGDAOptimizer.balanced, "auto": MGDAOptimizer.auto}
+WRAPPERS["plain"] = functools.partial(MGDAOptimizer, every=5, micro_batches="joint")
+pytestmark = pytest.mark.parametrize("rule", WRAPPERS)
 
 
 def start(rule, kind=torch.optim.Adam, rate=0.01, **options):
     model = Net()
-    return model, getattr(MGDAOptimizer, rule)(kind(model.parameters(), rate), **options)
+    return model, WRAPPERS[rule](kind(model.parameters(), rate), **options)
 
 
 def minimise(rule, losses_of, x, steps=600, **options):
     x = nn.Parameter(torch.tensor(x))
-    optimizer = getattr(MGDAOptimizer, rule)(torch.optim.Adam([x], fused=True), **options)
+    optimizer = WRAPPERS[rule](torch.optim.Adam([x], fused=True), **options)
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = 0.03 * (1 - step / steps)
         optimizer.zero_grad()
@@ -106,7 +109,7 @@ def test_fixed_terms_take_the_typical_weight_in_one_pass(rule, mode):
 def autoencode(rule, **options):
     torch.manual_seed(0)
     model = nn.ModuleList([nn.Linear(4, 8), nn.Linear(4, 4), nn.Linear(4, 1)])
-    optimizer = getattr(MGDAOptimizer, rule)(torch.optim.Adam(model.parameters(), 0.02), **options)
+    optimizer = WRAPPERS[rule](torch.optim.Adam(model.parameters(), 0.02), **options)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         for x in torch.randn(150, 256, 4):
@@ -126,7 +129,7 @@ def autoencode(rule, **options):
 def test_a_regulariser_that_takes_over_is_named_once_and_fixed_mends_it(rule):
     (error, said), (mended, quiet) = autoencode(rule), autoencode(rule, fixed=["kl"])
     assert (mended < 0.1, quiet) == (True, [])
-    assert (error > 0.5) == (rule == "auto")
+    assert (error > 0.5) == (rule != "balanced")
     assert ["fixed=['kl']" in message for message in said] == [True] * (rule == "auto")
 
 
@@ -134,7 +137,7 @@ def test_a_regulariser_that_takes_over_is_named_once_and_fixed_mends_it(rule):
 @given(seed=st.integers(0, 10**6))
 def test_the_primary_loss_descends_whatever_the_helpers_do(rule, seed):
     x, generator = nn.Parameter(torch.zeros(3).double()), torch.Generator().manual_seed(seed)
-    optimizer = getattr(MGDAOptimizer, rule)(torch.optim.SGD([x], 0.0), primary=0, every=1)
+    optimizer = WRAPPERS[rule](torch.optim.SGD([x], 0.0), primary=0, every=1)
     for step in range(4):
         rows, scales = torch.randn(2, 4, 3, generator=generator).double()
         rows[1] = rows[0] * (1 if step < 2 else -1)
@@ -254,8 +257,6 @@ def test_a_bad_assignment_changes_nothing(rule):
         with pytest.raises(ValueError, match=r"spelling|both|No task"):
             optimizer.limits = limits
     check_parameters(train(model, optimizer, data[3:]), train(*start(rule, fixed=["c"]), data), 0)
-    with pytest.raises(ValueError, match="rule of your own"):
-        MGDAOptimizer(optimizer.optimizer, rule=own_rule(), fixed=["c"])
 
 
 @pytest.mark.parametrize(

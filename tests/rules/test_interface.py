@@ -2,12 +2,11 @@
 
 import copy
 import functools
+import inspect
 
-import lightning.pytorch as pl
 import pytest
 import torch
 from torchjd.aggregation import IMTLG
-from transformers import TrainingArguments
 
 from tests.reference import (
     Net,
@@ -22,8 +21,6 @@ from tests.reference import (
 from tests.rules import dense
 from tests.test_optimizer import saved_and_loaded
 from torch_mgda import MGDAOptimizer, rules
-from torch_mgda.lightning import ConfiguredOptimizer, combine
-from torch_mgda.transformers import MGDATrainer
 
 DATA = batches(10, 16)
 INNER = {"peak": torch.optim.Adam, "curvature": torch.optim.SGD}
@@ -104,38 +101,6 @@ def test_own_rule_resumes_between_measurements():
     check_parameters(train(*copy.deepcopy((model, optimizer)), DATA[6:]), by_hand())
 
 
-def test_own_rule_under_lightning():
-    class Module(pl.LightningModule):
-        def __init__(self):
-            super().__init__()
-            self.net = Net()
-
-        def training_step(self, x):
-            return combine(self, self.net.losses(x))
-
-        def configure_optimizers(self):
-            sgd = "torch.optim.SGD", {"lr": 0.05}
-            return ConfiguredOptimizer(self.parameters(), *sgd, rule=own_rule())
-
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = pl.Trainer(max_epochs=1, accelerator="cpu", accumulate_grad_batches=2, **quiet)
-    trainer.fit(module := Module(), torch.utils.data.DataLoader(torch.cat(DATA), 8))
-    check_parameters(module, by_hand())
-
-
-def test_own_rule_under_the_trainer(tmp_path):
-    class Trainer(MGDATrainer):
-        def compute_losses(self, model, inputs):
-            return model.losses(inputs["x"])
-
-    settings = {"optim": "sgd", "learning_rate": 0.05, "lr_scheduler_type": "constant"}
-    settings |= {"train_sampling_strategy": "sequential", "max_grad_norm": 0, "use_cpu": True}
-    arguments = TrainingArguments(tmp_path, 16, max_steps=len(DATA), report_to=[], **settings)
-    rows = [{"x": x} for x in torch.cat(DATA)]
-    Trainer(model := Net(), arguments, train_dataset=rows, rule=own_rule()).train()
-    check_parameters(model, by_hand())
-
-
 def test_a_rule_sees_each_taken_step_once():
     class Counting(rules.Rule):
         def init(self):
@@ -181,3 +146,142 @@ def test_in_an_ordinary_weighted_sum_tensors_outside_the_optimizer_are_weighted_
         for param, expected in zip(model.parameters(), per_task([total], [*model.parameters()])[0]):
             close(param.grad, expected)
         optimizer.step()
+
+
+@pytest.mark.parametrize("ours", [rules.Balanced, rules.PhysicsInformed])
+def test_our_rules_use_only_what_a_users_rule_can(ours):
+    def private(names):
+        return {name for name in names if name[0] == "_" and not name.startswith(("__", "_abc"))}
+
+    assert not private([*dir(rules.Rule), *dir(rules.Weights), *vars(rules.Weights({}))])
+
+    class StandIn(rules.Rule):
+        """Nothing can know it for one of ours: it only passes the public methods on."""
+
+        def __init__(self, inner):
+            self.inner = inner
+
+        def configure(self, setting):
+            return StandIn(self.inner.configure(setting))
+
+    for name in ("init", "due", "weigh", "hold", "after_step"):
+        setattr(StandIn, name, lambda self, *args, name=name: getattr(self.inner, name)(*args))
+
+    def trained(rule):
+        model = Net()
+        adam = torch.optim.Adam(model.parameters(), 0.01)
+        return train(model, MGDAOptimizer(adam, rule=rule, priority={"a": 2}), batches(40))
+
+    check_parameters(trained(StandIn(ours())), trained(ours()), 0)
+
+
+class Ones(rules.Rule):
+    def __init__(self):
+        self.shown = []
+
+    def weigh(self, state, measurement):
+        self.shown.append(measurement)
+        return rules.Weights(dict.fromkeys(measurement.tasks, 2.0)), state
+
+
+@pytest.mark.parametrize(
+    ("goals", "shown", "weights"),
+    [
+        ({"priority": {"a": 4, "c": 0}}, "ab", [2, 0.5, 0]),
+        ({"fixed": ["c"]}, "ab", [2, 2, 2]),
+        ({"limits": {"a": 1e6}}, "bc", None),
+        ({"primary": "a"}, "abc", None),
+    ],
+)
+def test_a_users_rule_takes_every_goal_and_sees_true_gradients(goals, shown, weights):
+    model, rule = Net(), Ones()
+    optimizer = MGDAOptimizer(torch.optim.SGD(model.parameters(), 0.0), rule=rule, **goals)
+    train(model, optimizer, DATA[:1] * 60)
+    trunk, losses = list(model.trunk.parameters()), model.losses(DATA[0])
+    rows = torch.stack([flatten(g, trunk) for g in per_task([losses[t] for t in shown], trunk)])
+    assert rule.shown[-1].tasks == tuple(shown)
+    close(rule.shown[-1].gram, rows @ rows.T)
+    if weights:
+        close(optimizer.report.weights, weights)
+    else:  # a limit that is far off, and a helper that does not help, get next to nothing
+        assert optimizer.report.weights.min() < 0.1
+
+
+class OverLosses(rules.Rule):
+    def advance(self, state, losses):
+        return {task: 1 / loss for task, loss in losses.items()}
+
+    def hold(self, state):
+        return rules.Weights(state)
+
+
+def test_a_rule_that_reads_only_losses_never_measures():
+    model, expected, weights = Net(), Net(), {}
+    optimizer = MGDAOptimizer(torch.optim.SGD(model.parameters(), 0.01), rule=OverLosses())
+    sgd = torch.optim.SGD(expected.parameters(), 0.01)
+    for x in DATA:
+        losses = expected.losses(x)
+        sgd.zero_grad()
+        sum(weights.get(task, 1) * loss for task, loss in losses.items()).backward()
+        sgd.step()
+        weights = {task: 1 / loss.item() for task, loss in losses.items()}
+    train(model, optimizer, DATA[:4]).zero_grad()
+    optimizer.load_state_dict(saved_and_loaded(optimizer.state_dict()))
+    check_parameters(train(model, optimizer, DATA[4:]), expected)
+    assert optimizer.summary().measured == 0
+    assert "have not been measured" in str(optimizer.report)
+
+
+def test_a_limit_gets_its_measurements_under_such_a_rule():
+    model = Net()
+    adam = torch.optim.Adam(model.parameters(), 0.01)
+    optimizer = MGDAOptimizer(adam, rule=OverLosses(), limits={"c": 0.01})
+    train(model, optimizer, batches(70))
+    assert 0 < optimizer.summary().measured < 0.15
+
+
+@pytest.mark.parametrize("where", ["shared", "heads"])
+def test_a_task_that_hold_leaves_out_is_an_error(where):
+    class Forgetful(Ones):
+        def due(self, state, step):
+            return False
+
+        def hold(self, state):
+            return rules.Weights(**{"shared": dict.fromkeys("abc", 1.0), where: {"a": 1.0}})
+
+    model = Net()
+    optimizer = MGDAOptimizer(torch.optim.SGD(model.parameters()), rule=Forgetful())
+    with pytest.raises(ValueError, match=r"Forgetful.hold gave no weight for \['b', 'c'\]"):
+        train(model, optimizer, DATA)
+
+
+@pytest.mark.parametrize("name", ["balanced", "auto", "physics_informed"])
+def test_a_rules_name_is_its_class_method(name):
+    def trained(wrap):
+        model = Net()
+        return train(model, wrap(torch.optim.Adam(model.parameters()), every=1), DATA)
+
+    by_name = functools.partial(MGDAOptimizer, rule=name)
+    check_parameters(trained(by_name), trained(getattr(MGDAOptimizer, name)), 0)
+    assert by_name(torch.optim.Adam(Net().parameters()), every=1).rule.every == 1
+
+
+def test_nothing_is_dropped_in_silence():
+    adam = torch.optim.Adam(Net().parameters())
+    assert {"limits", "fixed", "primary", "priority"} <= {
+        *inspect.signature(MGDAOptimizer.balanced).parameters
+    }
+    with pytest.raises(ValueError, match="no use for rule"):
+        MGDAOptimizer.balanced(adam, rule=Ones())
+    with pytest.raises(ValueError, match="within is an option"):
+        MGDAOptimizer(adam, within=1)
+    with pytest.raises(ValueError, match="Unknown rule"):
+        MGDAOptimizer(adam, rule="balance")
+    with pytest.raises(TypeError, match="must define weigh"):
+        MGDAOptimizer(adam, rule=rules.Rule())
+    with pytest.raises(AttributeError, match="Build a new"):
+        MGDAOptimizer.balanced(adam).within = 1
+    with pytest.warns(UserWarning, match="Assigning every has no effect"):
+        MGDAOptimizer.balanced(adam).every = 1
+    with pytest.warns(UserWarning, match="would describe a rule"):
+        MGDAOptimizer(adam, rule=rules.Balanced(), every=1)

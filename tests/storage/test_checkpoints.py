@@ -123,3 +123,25 @@ def test_reading_changes_nothing(name):
         train(model, optimizer, [x])
         str(optimizer.report), optimizer.state_dict(), copy.deepcopy(optimizer)
     check_parameters(model, expected, 0)
+
+
+def test_a_checkpoint_that_overrides_a_goal_of_the_constructor_warns():
+    def wrap(inner):
+        return MGDAOptimizer.balanced(inner, limits={"c": 0.5})
+
+    (_, saver), (_, loader) = start(wrap, 3), start(wrap)
+    saver.limits = {"c": 0.1}
+    with pytest.warns(UserWarning, match=r"limits=\{'c': 0.1\}.*replaces limits=\{'c': 0.5\}"):
+        loader.load_state_dict(saver.state_dict())
+    assert loader.limits == {"c": 0.1}
+
+
+def test_a_goal_assigned_to_the_plain_constructor_is_in_the_parameter_groups():
+    (_, saver), (_, loader) = start(MGDAOptimizer, 3), start(MGDAOptimizer)
+    saver.priority, loader.priority = {"a": 2}, {}
+    assert (
+        loader.state_dict()["param_groups"][0].keys()
+        == saver.state_dict()["param_groups"][0].keys()
+    )
+    loader.load_state_dict({key: saver.state_dict()[key] for key in ("state", "param_groups")})
+    assert loader.priority == {"a": 2}

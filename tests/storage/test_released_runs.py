@@ -1,4 +1,4 @@
-"""The runs of release 0.2 keep their numbers, and all that they stored resumes to the same end."""
+"""The runs of releases 0.2 and 0.3 keep their numbers, and all that they stored resumes to the same end."""
 
 import functools
 import io
@@ -11,25 +11,31 @@ from tests.reference import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error:.*rule")
 
-FOLDER = ROOT / "tests/data/e91487c"
+RELEASES = pytest.mark.parametrize("release", ["e91487c", "e94239d"])
+STARTS = pytest.mark.parametrize(
+    ("release", "resumed"), [("e91487c", False), ("e91487c", True), ("e94239d", True)]
+)
 same = functools.partial(torch.testing.assert_close, rtol=1e-6, atol=1e-9)
 
 
 @functools.cache
-def load(name):
-    return torch.load(FOLDER / name, weights_only=False)
+def load(release, name):
+    return torch.load(ROOT / "tests/data" / release / name, weights_only=False)
 
 
 @pytest.mark.parametrize("name", runs.RUNS)
 def test_a_whole_run(name):
     model, optimizer = runs.start(name)
-    same(runs.outcome(model, runs.train(model, optimizer, runs.DATA)), load("expected.pt")[name])
+    found = runs.outcome(model, runs.train(model, optimizer, runs.DATA))
+    for release in RELEASES.args[1]:
+        same(found, load(release, "expected.pt")[name])
 
 
 @pytest.mark.parametrize("name", runs.RUNS)
 @pytest.mark.parametrize("form", ["pickle", "state dicts", "parameter groups"])
-def test_resuming(name, form):
-    stored, expected = load("stored.pt")[name], load("expected.pt")
+@RELEASES
+def test_resuming(release, name, form):
+    stored, expected = load(release, "stored.pt")[name], load(release, "expected.pt")
     if form == "pickle":
         model, optimizer, history = torch.load(io.BytesIO(stored[form]), weights_only=False)
         assert str(optimizer.report) == expected[f"{name}, report"]
@@ -47,16 +53,17 @@ def test_resuming(name, form):
 
 
 @pytest.mark.parametrize("inner", runs.INNER)
-@pytest.mark.parametrize("resumed", [False, True])
-def test_lightning(inner, resumed):
-    trainer = runs.fit(inner, 2, FOLDER / f"lightning_{inner}.ckpt" if resumed else None)
-    same(trainer.lightning_module.state_dict(), load("expected.pt")[f"Lightning {inner}"])
+@STARTS
+def test_lightning(inner, release, resumed):
+    checkpoint = ROOT / f"tests/data/{release}/lightning_{inner}.ckpt"
+    trainer = runs.fit(inner, 2, checkpoint if resumed else None)
+    same(trainer.lightning_module.state_dict(), load(release, "expected.pt")[f"Lightning {inner}"])
 
 
 @pytest.mark.parametrize("inner", runs.INNER)
-@pytest.mark.parametrize("resumed", [False, True])
-def test_the_trainer(inner, resumed, tmp_path):
-    for name, content in load("stored.pt")[f"Trainer {inner}"].items():
+@STARTS
+def test_the_trainer(inner, release, resumed, tmp_path):
+    for name, content in load(release, "stored.pt")[f"Trainer {inner}"].items():
         (tmp_path / name).write_bytes(content)
     trainer = runs.train_with_trainer(inner, tmp_path / "run", str(tmp_path) if resumed else None)
-    same(trainer.model.state_dict(), load("expected.pt")[f"Trainer {inner}"])
+    same(trainer.model.state_dict(), load(release, "expected.pt")[f"Trainer {inner}"])

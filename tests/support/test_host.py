@@ -1,5 +1,7 @@
 """How often a step waits for the device. Here, the "device" is all that comes of the model."""
 
+from unittest import mock
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -79,18 +81,24 @@ def test_one_wait_on_a_measuring_step_and_none_between(wrap, mode, fused, monkey
 
 @pytest.mark.parametrize("wrap", [MGDAOptimizer.auto, MGDAOptimizer.balanced])
 def test_a_jump_is_cut_without_a_wait(wrap, monkeypatch):
+    def losses(model, factor):  # `balanced` raises c, and its guard takes that back
+        found = model.losses(x)
+        return found | {"b": found["b"] / 10, "c": 1e-3 * factor * found["c"]}
+
     def jump(model, optimizer):
-        losses = model.losses(x)
         optimizer.zero_grad()
-        optimizer.combine(losses | {"b": 1e6 * losses["b"]}).backward()
+        optimizer.combine(losses(model, 1e6)).backward()
         return model.trunk[0].weight.grad
 
     (x,), runs = (
         batches(1),
-        [(net, wrap(torch.optim.Adam(net.parameters()), every=9)) for net in (Net(), Net())],
+        [(net, wrap(torch.optim.Adam(net.parameters()), every=5)) for net in (Net(), Net())],
     )
-    for run in runs:
-        train(*run, [x, x])
+    for model, optimizer in runs:
+        for _ in range(83):
+            optimizer.zero_grad()
+            optimizer.combine(losses(model, 1)).backward()
+            optimizer.step()
     expected = jump(*runs[0])
     with PretendDevice(list(runs[1][0].parameters()), monkeypatch) as device:
         device.step = 1
@@ -99,6 +107,7 @@ def test_a_jump_is_cut_without_a_wait(wrap, monkeypatch):
         assert device.waits == 0
     torch.testing.assert_close(found, expected)
     assert found.norm() < 100
+    assert runs[0][1].report.weights[2] < runs[0][1].weights["c"] / 100
 
 
 def test_a_step_that_the_device_skips_is_reported_at_the_next(monkeypatch):
@@ -129,3 +138,21 @@ def test_mps_is_not_trusted_to_skip_a_step(monkeypatch):
     assert internals.reads_found_inf(adam)
     monkeypatch.setattr(torch.Tensor, "is_mps", property(lambda _: True))
     assert not internals.reads_found_inf(adam)
+
+
+def test_on_a_gpu_the_wait_for_an_all_reduce_is_kept_off_the_compute_stream(monkeypatch):
+    compute, side, tensor, log = mock.MagicMock(), mock.MagicMock(), mock.MagicMock(), mock.Mock()
+    tensor.device = torch.device("cuda", 0)
+    monkeypatch.setattr(torch.accelerator, "current_stream", lambda _: compute)
+    monkeypatch.setattr(torch, "Stream", lambda _: side)
+    side.__enter__.side_effect, side.__exit__.side_effect = (
+        log.enter,
+        lambda *_: log.leave() and None,
+    )
+    readback = host.Readback(tensor, log.wait)
+    host._side_stream.cache_clear()
+    assert [call[0] for call in log.mock_calls] == ["enter", "wait", "leave"]
+    assert not compute.mock_calls
+    assert not side.record_event().synchronize.called
+    readback.get()
+    assert side.record_event().synchronize.called

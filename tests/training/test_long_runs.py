@@ -71,16 +71,15 @@ def test_after_skipped_steps_it_measures_afresh(name):
     assert optimizer.report.age == 0
 
 
-@each_rule
 @pytest.mark.parametrize("inner", [SGD, ADAM], ids=["SGD", "Adam"])
 @pytest.mark.parametrize("lasts", [1, 40], ids=["an outlier", "a new coefficient"])
 @pytest.mark.parametrize("sign", [1, -1], ids=["positive", "negative"])
-def test_a_jump_is_bounded_in_the_step_that_has_it(name, inner, lasts, sign):
+def test_auto_bounds_a_jump_in_the_step_that_has_it(inner, lasts, sign):
     def edit(losses, number):
         b = losses["b"] - float(sign < 0)
         return losses | {"b": b * (1e5 if 0 <= number - 53 < lasts else 1)}
 
-    model, optimizer = start(name, inner, every=10)
+    model, optimizer = start("auto", inner, every=10)
     losses, lengths = run(model, optimizer, 90, edit)
     assert lengths[53] < 10 * lengths[:53].max()
     assert losses[53:].max() < 4 * losses[43:53].max()
@@ -93,11 +92,10 @@ def test_one_outlier_does_not_freeze_its_head(name, when):
     def length(factor):
         model, optimizer = start(name)
         run(model, optimizer, 50, lambda y, n: y | {"b": y["b"] + (n == when) * factor})
-        return (
-            optimizer._run.closed.weights.heads["b"]
-            if name == "auto"
-            else optimizer.report.weights[1]
-        )
+        losses = even(model, batches(1)[0])
+        (plain,) = torch.autograd.grad(losses["b"], model.heads.b.bias, retain_graph=True)
+        step(optimizer, losses)
+        return model.heads.b.bias.grad.norm() / plain.norm()
 
     assert 1 / 3 < length(1e8) / length(0) < 3
 
@@ -144,10 +142,15 @@ def test_the_sign_of_rounding_in_a_first_loss_decides_nothing(name, rounding):
     check_parameters(trained(rounding), trained(-rounding), 0)
 
 
-def test_a_loss_that_was_negative_by_next_to_nothing_gets_its_size_back():
-    model, optimizer = start("auto", every=50)
-    run(model, optimizer, 3, lambda y, n: y | {"c": y["c"] if n else 0 * y["c"] - 1e-6})
-    assert optimizer.state_dict()["mgda"]["state"]["levels"]["c"][2] == 0
+def test_a_loss_that_was_negative_by_next_to_nothing_is_followed_again():
+    def weight(first):
+        model, optimizer = start("auto", every=50)
+        run(model, optimizer, 1, lambda y, _: y | {"c": 0 * y["c"] + first})
+        run(model, optimizer, 3)
+        run(model, optimizer, 30, lambda y, _: y | {"c": y["c"] / 10})
+        return optimizer.weights["c"]
+
+    assert weight(-1e-6) == pytest.approx(weight(1e-6), rel=0.01)
 
 
 @each_rule
@@ -190,9 +193,10 @@ class LongRun(RuleBasedStateMachine):
     `every=1`, whose parameters are set to ours before each step.
     """
 
-    @initialize(name=st.sampled_from(RULES), inner=st.sampled_from([SGD, ADAM]))
-    def begin(self, name, inner):
-        self.start = functools.partial(start, name, inner)
+    @initialize(case=st.sampled_from([("auto", SGD), ("auto", ADAM), ("balanced", ADAM)]))
+    def begin(self, case):
+        name, inner = case
+        self.name, self.start = name, functools.partial(start, name, inner)
         self.ours, self.twin, self.every_step = self.start(), self.start(), self.start(every=1)
         self.data, self.factor, self.longest = iter(batches(300, 32)), 1.0, 0.0
         self.steps(14)
@@ -217,7 +221,7 @@ class LongRun(RuleBasedStateMachine):
                 self.take(r, x, parts, edit) for r in (self.ours, self.twin, self.every_step)
             )
             self.longest = max(self.longest, usual)
-            assert 0 < ours < 20 * self.longest
+            assert 0 < ours < 20 * self.longest or self.name == "balanced"  # which cuts nothing
             assert not torch.equal(before["heads.a.weight"], self.ours[0].heads.a.weight)
             check_parameters(self.twin[0], self.ours[0], 0)
 

@@ -15,7 +15,7 @@ from ..reporting.logged import metrics_of
 from ..reporting.report import Report
 from ..rules.older.mgda import MGDA
 from ..support.extras import needs_extra
-from .stages import find_optimizer
+from .stages import find_optimizer, on_device
 
 STATE_VERSION = 1
 DOMINANT_SHARE = 0.95
@@ -87,9 +87,7 @@ class _ReportCallback(*_callback_classes()):  # type: ignore[misc]
 
         def losses_of(batch: Any) -> Losses:
             with trainer.precision_plugin.train_step_context():
-                batch = trainer.precision_plugin.convert_input(batch)
-                batch = _before_transfer(pl_module, batch)
-                return losses(pl_module, trainer.strategy.batch_to_device(batch))
+                return losses(pl_module, on_device(trainer, pl_module, batch))
 
         optimizer = self._optimizer(trainer)
         report = measure_stationarity(
@@ -263,12 +261,7 @@ def _log_figure(logger: Any, key: str, report: Report, step: int) -> None:
         logger.experiment.log_figure(figure_name=key, figure=report.plot(), step=step)
 
 
-# Lightning has no public way to these three; its own loops and callbacks use the same attributes.
-
-
-def _before_transfer(module: Any, batch: Any) -> Any:
-    """`on_before_batch_transfer`, of the data module or else of the module."""
-    return module._on_before_batch_transfer(batch)
+# Lightning has no public way to these two; its own loops and callbacks use the same attributes.
 
 
 def _is_logging_step(trainer: Any) -> bool:

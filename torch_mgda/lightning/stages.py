@@ -1,11 +1,14 @@
 """One way to combine the losses that works in training, validation, test and prediction."""
 
+import weakref
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from ..graph.tasks import Losses, read_losses
 from ..optimizer import MGDAOptimizer
+from ..training.validating import Endless, evaluating
 
 
 def find_optimizer(trainer: Any, index: int | None, asker: str) -> MGDAOptimizer:
@@ -19,7 +22,13 @@ def find_optimizer(trainer: Any, index: int | None, asker: str) -> MGDAOptimizer
 
 
 def combine(
-    module: Any, losses: Losses, *, optimizer_index: int | None = None, **options: Any
+    module: Any,
+    losses: Losses,
+    *,
+    optimizer_index: int | None = None,
+    held_out: Iterable[Any] | None = None,
+    held_out_loss: Callable[[Any], Tensor] | None = None,
+    **options: Any,
 ) -> Tensor:
     """In training, the `combine` of the module's optimizer; in any other stage, the plain sum.
 
@@ -29,12 +38,42 @@ def combine(
         module: the `LightningModule`.
         losses: as in `MGDAOptimizer.combine`.
         optimizer_index: which of the trainer's optimizers; by default, the first MGDAOptimizer.
+        held_out: for an optimizer with `validation=`, a DataLoader or a list of batches. One is
+            drawn whenever the optimizer wants it, and the module is put in eval mode for it.
+        held_out_loss: gives the primary loss of such a batch.
         **options: further keywords for `MGDAOptimizer.combine`.
     """
+    if (held_out is None) != (held_out_loss is None):
+        raise ValueError("Pass both held_out and held_out_loss, or neither.")
     try:
         trainer = module.trainer
     except RuntimeError:  # the module is being used without a trainer
         trainer = None
     if trainer is None or not trainer.training:
         return read_losses(losses).vector.sum()
-    return find_optimizer(trainer, optimizer_index, "combine").combine(losses, **options)
+    optimizer = find_optimizer(trainer, optimizer_index, "combine")
+    if held_out is not None and held_out_loss is not None:
+        if optimizer.validation is None or not isinstance(losses, Mapping):
+            raise ValueError("held_out needs a dict of losses, and an optimizer with validation=.")
+        if optimizer.wants_validation:
+            with evaluating(module):
+                batch = on_device(trainer, module, _batches_of(module, held_out).draw())
+                losses = {**losses, optimizer.validation: held_out_loss(batch)}
+    return optimizer.combine(losses, **options)
+
+
+def on_device(trainer: Any, module: Any, batch: Any) -> Any:
+    """The batch, prepared as Lightning prepares a training batch."""
+    batch = trainer.precision_plugin.convert_input(batch)
+    # Lightning has no public way to call the hook of the data module or else of the module.
+    return trainer.strategy.batch_to_device(module._on_before_batch_transfer(batch))
+
+
+_endless: "weakref.WeakKeyDictionary[Any, Endless]" = weakref.WeakKeyDictionary()
+
+
+def _batches_of(module: Any, loader: Iterable[Any]) -> Endless:
+    """The first loader is kept, as `self.val_dataloader()` may make a new one at every step."""
+    if module not in _endless:
+        _endless[module] = Endless(loader)
+    return _endless[module]

@@ -18,6 +18,7 @@ from .gradient_stats import LEAST_FOR_PEAK, GradientStats
 
 RISE = 0.15  # of a log weight, in one step
 JUMP = 10.0  # times a gradient's peak, or a loss's usual deviation
+OFFSET_DECAY = 0.98  # at each measurement
 ANNOUNCED = 3.0  # a repair by more than this factor gets a warning
 
 
@@ -37,6 +38,8 @@ class State:
     """As in the last `TakenStep`."""
     bound: float = math.inf
     """With a number for `within`, the largest log weight."""
+    offset: float = 0.0
+    """On all log weights. It fades, and only spares a run of release 0.3 a jump in their scale."""
 
     @property
     def lowest_log(self) -> float:
@@ -56,6 +59,22 @@ class State:
                 threshold = JUMP * self.batches * max(deviation, norm)
                 guards[task] = Guard(center, threshold, threshold, math.exp(-raised))
         return guards
+
+    @functools.cached_property
+    def announcement(self) -> str:
+        """Empty until a repair has moved two weights well apart, on more than a first look."""
+        known = [task for task in self.floors if len(self.stats[task].norms) >= LEAST_FOR_PEAK]
+        if not known or _widest({task: self.logs[task] for task in self.floors})[2] <= ANNOUNCED:
+            return ""
+        small, _, factor = _widest({task: self.targets[task] for task in self.floors})
+        large = max(self.floors, key=lambda task: self.stats[task].peak)
+        ratio = _rounded(self.stats[large].peak / self.stats[small].peak)
+        return (
+            f"The gradient of {large!r} is about {ratio} times that of {small!r}. So balanced is "
+            f"raising the coefficient of {small!r}, relative to that of {large!r}, by {_rounded(factor)} "
+            f"times so far. To keep your own coefficients, pass fixed=[{small!r}] for that loss, "
+            "or within=1 for all."
+        )
 
     @functools.cached_property
     def weights(self) -> Weights:
@@ -132,6 +151,7 @@ class Balanced(Rule):
         budget, logs = state.budget, state.logs
         if step.measurement is not None:
             budget = budget.after_measuring(step.number, len(logs), self.every)
+            state = _with_means(state, step)
         if logs != state.targets:
             logs = {task: min(log + RISE, state.targets[task]) for task, log in logs.items()}
         measures_new = step.number + 1 >= budget.spent_until
@@ -141,40 +161,45 @@ class Balanced(Rule):
             return state  # and with it, the weights that it has cached
         return dataclasses.replace(state, **changes)  # type: ignore[arg-type]
 
-    @property
-    def _sgd_rate(self) -> float | None:
-        return None if self._adaptive else self._learning_rate
-
-    def _needed(self, stats: repair.Stats, by_peaks: dict[str, float]) -> dict[str, float]:
-        return (repair.following if self._adaptive else repair.still_needed)(stats, by_peaks)
-
     def _measured(self, state: State) -> dict[str, GradientStats]:
         excluded = self._excluded  # the user may have switched a task off since
         return {task: s for task, s in state.stats.items() if s.norms and task not in excluded}
 
+    def _repair(self, stats: repair.Stats) -> repair.Repair:
+        return repair.repair(stats, self._adaptive, self._learning_rate)
+
     def _repaired(self, state: State) -> State:
         """A weight falls at once. It rises gradually, and only while its gradient is steady."""
-        stats, nothing = self._measured(state), dict.fromkeys(state.stats, 0.0)
-        if not stats:
-            return dataclasses.replace(state, logs=nothing, targets=nothing, floors={})
-        by_peaks = repair.corrections(stats)
-        needed = self._needed(stats, by_peaks)
-        wanted, first = (repair.repaired(stats, c, self._sgd_rate) for c in (needed, by_peaks))
-        if self._adaptive:
-            growth = repair.growth(stats, wanted)
-            wanted = {task: log + growth for task, log in wanted.items()}
-        logs = dict.fromkeys(state.stats, min(wanted.values()))  # for those without a gradient
-        targets, floors = dict(logs), {}
+        stats = self._measured(state)
+        wanted, floors = self._repair(stats) if stats else ({}, {})
+        if abs(state.offset) > 0.01:
+            wanted = {task: log + state.offset for task, log in wanted.items()}
+            floors = {task: min(log, wanted[task]) for task, log in floors.items()}
+        logs = dict.fromkeys(state.stats, min(wanted.values(), default=0.0))  # without a gradient
+        targets = dict(logs)
         for task, target in wanted.items():
-            floors[task] = min(first[task], target, 0.0)
-            now = max(state.logs.get(task, 0.0), floors[task])
-            logs[task] = min(now, target)
+            logs[task] = min(max(state.logs.get(task, 0.0), floors[task]), target)
             targets[task] = target if stats[task].is_steady else logs[task]
-        if any(state.logs.values()) and not any(needed.values()) and not any(logs.values()):
-            stats = {task: s._replace(peak=s.recent) for task, s in stats.items()}  # it has ended
+        if any(state.logs.values()) and not any(wanted.values()):  # the repair has ended
+            stats = {task: s._replace(peak=s.recent) for task, s in stats.items()}
         return dataclasses.replace(
-            state, stats=state.stats | stats, logs=logs, targets=targets, floors=floors
+            state,
+            stats=state.stats | stats,
+            logs=logs,
+            targets=targets,
+            floors=floors,
+            offset=OFFSET_DECAY * state.offset,
         )
+
+    def _offset(self, state: State, logs: dict[str, float]) -> float:
+        """The one under which this rule's update is as large as that of these log weights."""
+        if not (stats := self._measured(state)):
+            return 0.0
+        theirs, ours = (
+            math.hypot(*(math.exp(given[task]) * stats[task].recent for task in stats))
+            for given in (logs, self._repair(stats).logs)
+        )
+        return math.log(theirs / ours)
 
     def _in_region(self, state: State, measurement: Measurement) -> State:
         stats, logs = self._measured(state), dict.fromkeys(state.stats, 0.0) | state.logs
@@ -186,34 +211,15 @@ class Balanced(Rule):
         return dataclasses.replace(state, logs=logs, targets=targets)
 
     def warnings(self, state: State, step: int) -> dict[str, str]:
-        if self.within != "auto" or not any(state.logs.values()):
-            return {}
-        logs = {t: state.logs[t] for t, s in self._measured(state).items()}
-        if not logs or max(logs.values()) - min(logs.values()) <= math.log(ANNOUNCED):
-            return {}
-        if max(len(state.stats[task].norms) for task in logs) < LEAST_FOR_PEAK:
-            return {}
-        stats = self._measured(state)
-        small, large, factor = _widest(self._wanted(stats), stats)
-        return {
-            "repair": f"The gradient of {large!r} is about "
-            f"{_rounded(stats[large].peak / stats[small].peak)} times that of {small!r}, so "
-            f"balanced is raising the coefficient of {small!r}, relative to that of {large!r}, by "
-            f"about {_rounded(factor)} times. To keep your own coefficients, pass "
-            f"fixed=[{small!r}] for that loss, or within=1 for all."
-        }
-
-    def _wanted(self, stats: repair.Stats) -> dict[str, float]:
-        """The log weights that `within="auto"` would end at."""
-        by_peaks = repair.corrections(stats)
-        return repair.repaired(stats, self._needed(stats, by_peaks), self._sgd_rate)
+        return (
+            {"repair": state.announcement} if state.announcement and self.within == "auto" else {}
+        )
 
     def advice(self, state: State) -> str:
-        stats = self._measured(state)
-        if not stats:
+        if not (stats := self._measured(state)):
             return ""
-        logs = state.logs if self.within == "auto" else self._wanted(stats)
-        small, large, factor = _widest(logs, stats)
+        logs = state.logs if self.within == "auto" else self._repair(stats).logs
+        small, large, factor = _widest({task: logs[task] for task in stats})
         if factor <= 1.5:
             return ""
         verb = "balanced has raised" if self.within == "auto" else 'within="auto" would raise'
@@ -224,6 +230,7 @@ class Balanced(Rule):
             "stats": saved.rows(state.stats),
             **{name: dict(getattr(state, name)) for name in ("logs", "targets", "floors")},
             "budget": [*state.budget, state.measures_new, state.batches],
+            "offset": state.offset,
             "options": [self.within, self.every],
         }
 
@@ -239,7 +246,11 @@ class Balanced(Rule):
             state = dataclasses.replace(state, budget=Budget(*budget))
             state = dataclasses.replace(state, measures_new=bool(measures_new))
         if within == self.within:
-            return dataclasses.replace(state, logs=logs, targets=targets, floors=floors)
+            offset = stored["offset"]
+            offset = self._offset(state, logs) if offset is None else saved.number(offset)
+            return dataclasses.replace(
+                state, logs=logs, targets=targets, floors=floors, offset=offset
+            )
         if self.within == "auto":
             return self._repaired(state)
         logs = {task: max(-state.bound, min(log, state.bound)) for task, log in logs.items()}
@@ -255,6 +266,18 @@ def _with_tasks(state: State, tasks: list[str]) -> State:
     )
 
 
+def _with_means(state: State, step: TakenStep) -> State:
+    """A guard sees a loss as it is passed, and a measurement counts a missing one as zero."""
+    assert step.measurement is not None
+    norms = step.measurement.named(step.measurement.norms + step.measurement.head_norms)
+    stats = {
+        task: old._replace(losses=(*old.losses[:-1], step.means[task]))
+        for task, old in state.stats.items()
+        if norms.get(task) and task in step.means
+    }
+    return dataclasses.replace(state, stats=state.stats | stats)
+
+
 def _updated_stats(
     stats: dict[str, GradientStats], measurement: Measurement
 ) -> dict[str, GradientStats]:
@@ -268,9 +291,9 @@ def _updated_stats(
     }
 
 
-def _widest(logs: dict[str, float], among: Any) -> tuple[str, str, float]:
+def _widest(logs: dict[str, float]) -> tuple[str, str, float]:
     """The most raised task, the most lowered one, and the ratio of their weights."""
-    small, large = max(among, key=logs.__getitem__), min(among, key=logs.__getitem__)
+    small, large = max(logs, key=logs.__getitem__), min(logs, key=logs.__getitem__)
     return small, large, math.exp(logs[small] - logs[large])
 
 

@@ -18,14 +18,15 @@ from . import saved
 from .base import Guard, Rule, Setting, TakenStep, Weights
 from .budget import Budget, Every, check_every
 
-# The share that the past keeps: at each step, and at each measurement.
+# The share that the past keeps in a moving average: at each step, and at each measurement. It
+# grows to 1 - slowing / step, as weights that follow every swing keep a late run from settling.
 LOSS_DECAY, MEASUREMENT_DECAY = 0.9, 0.7
+LOSS_SLOWING, MEASUREMENT_SLOWING = 10, 300
 FLATNESS_POWER, MOST_EMPHASIS = 0.15, 10.0
-LEAST_SHARE, MOST_GROWTH = 0.5, 5.0
+LEAST_SHARE, LEAST_KEPT, MOST_GROWTH = 0.5, 0.001, 5.0
 JUMP = 4.0  # a loss of more than this many times its mean is clipped
 # So that no weight runs away: shares of a task's own peaks, and of the largest gradient of any.
 LEAST_SENSITIVITY, LEAST_LOSS, LEAST_NORM = 1e-3, 1e-12, 1e-12
-LENGTH_POWER = 0.5
 
 
 class Task(NamedTuple):
@@ -43,12 +44,13 @@ class Task(NamedTuple):
         """The estimate of its gradient's norm."""
         return self.sensitivity * math.sqrt(self.loss)
 
-    def after_step(self, loss: float) -> "Task":
-        mean = max(loss + LOSS_DECAY * (self.loss - loss), LEAST_LOSS * self.peak_loss)
+    def after_step(self, loss: float, step: int) -> "Task":
+        decay = max(LOSS_DECAY, 1 - LOSS_SLOWING / (step + 1))
+        mean = max(loss + decay * (self.loss - loss), LEAST_LOSS * self.peak_loss)
         return Task(mean, max(self.peak_loss, mean), *self[2:])
 
-    def after_measuring(self, sensitivity: float) -> "Task":
-        mean = self.sensitivity**MEASUREMENT_DECAY * sensitivity ** (1 - MEASUREMENT_DECAY)
+    def after_measuring(self, sensitivity: float, decay: float) -> "Task":
+        mean = self.sensitivity**decay * sensitivity ** (1 - decay)
         mean = max(mean, LEAST_SENSITIVITY * self.peak_sensitivity)
         return self._replace(sensitivity=mean, peak_sensitivity=max(self.peak_sensitivity, mean))
 
@@ -109,7 +111,8 @@ class PhysicsInformed(Rule):
         if step.measurement is not None:
             budget = budget.after_measuring(step.number, len(state.tasks), self.every)
         tasks = {
-            n: t.after_step(abs(means[n])) if n in means else t for n, t in state.tasks.items()
+            n: t.after_step(abs(means[n]), step.number) if n in means else t
+            for n, t in state.tasks.items()
         }
         negative = state.negative or tuple(
             n for n, t in tasks.items() if means.get(n, 0) < -1e-3 * t.peak_loss
@@ -125,9 +128,9 @@ class PhysicsInformed(Rule):
             )
         if state.negative:
             found["negative"] = (
-                f"The loss {state.negative[0]!r} is negative, as an energy may be. physics_informed "
-                "is for losses that can all reach zero, and may stall far from the minimum. Use "
-                "MGDAOptimizer.balanced, with limits on the conditions."
+                f"The loss {state.negative[0]!r} is negative, as an energy may be. "
+                "physics_informed is for losses that can all reach zero, and may stall far from "
+                "the minimum. Use MGDAOptimizer.balanced, with limits on the conditions."
             )
         return found
 
@@ -166,16 +169,17 @@ def _with_measurement(state: State, measurement: Measurement) -> State:
     norms = measurement.named(geometry.norms / measurement.summed)
     losses = measurement.named(measurement.losses.abs() / measurement.summed)
     tasks, found = dict(state.tasks), [n for n in norms if norms[n] and 0 < losses[n] < math.inf]
+    decay = max(MEASUREMENT_DECAY, 1 - MEASUREMENT_SLOWING / (state.budget.next_measurement + 1))
     for name in found:
         loss, sensitivity = losses[name], norms[name] / math.sqrt(losses[name])
         first = Task(loss, loss, sensitivity, sensitivity)
-        tasks[name] = tasks.get(name, first).after_measuring(sensitivity)
+        tasks[name] = tasks.get(name, first).after_measuring(sensitivity, decay)
 
     cosines = rearranged(state.cosines, list(tasks), list(state.tasks)).clone()
     rows = torch.tensor(places(found, list(tasks)), dtype=torch.long, device="cpu")
     known = (rows < len(state.tasks)).double()
     now, before = rearranged(geometry.unit, found, measurement.tasks), cosines[rows[:, None], rows]
-    cosines[rows[:, None], rows] = now.lerp(before, MEASUREMENT_DECAY * known.outer(known))
+    cosines[rows[:, None], rows] = now.lerp(before, decay * known.outer(known))
     idle = tuple(name for name in dict.fromkeys([*state.idle, *norms]) if name not in tasks)
     return state._replace(tasks=tasks, cosines=cosines, idle=idle)
 
@@ -196,10 +200,12 @@ def _coefficients(state: State) -> list[float]:
     # Averages over different sets of tasks may be no true table of cosines.
     lift = 1e-6 - float(torch.linalg.eigvalsh(state.cosines)[0].clamp(max=0))
     geometry = Geometry.from_gram(state.cosines + lift * torch.ones_like(aim).diag(), 1e-10)
-    rates = scales_for_sum(geometry, aim, LEAST_SHARE)
-    weights = solve(geometry, rates, "min_norm", DEFAULT_TOL).weights
-    found = (weights / geometry.length(weights) ** 2).clamp(aim * KEEP, MOST_GROWTH * aim)
+    found = _descending(geometry, aim)
     return (found / max(geometry.length(found), float(found.max()) / MOST_GROWTH)).tolist()
 
 
-KEEP = 1.0
+def _descending(geometry: Geometry, aim: Tensor) -> Tensor:
+    rates = scales_for_sum(geometry, aim, LEAST_SHARE)
+    weights = solve(geometry, rates, "min_norm", DEFAULT_TOL).weights
+    # The solver drops a loss that the others lower anyway, but a later step may need it.
+    return (weights / geometry.length(weights) ** 2).clamp(LEAST_KEPT * aim, MOST_GROWTH * aim)

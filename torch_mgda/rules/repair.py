@@ -1,8 +1,13 @@
-"""The formulas of `Balanced`, as docs/explanation/balanced.md has them. They give log weights."""
+"""The formulas of `Balanced`, as docs/explanation/how-it-works.md has them. They give log weights.
+
+A task's *gap* is log(the largest gradient norm of any task / its own). Its *correction* is by how
+much its log weight is to exceed that of the task with the largest gradient.
+"""
 
 import math
 import statistics
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from ..descent.geometry import Geometry
 from ..descent.measurement import Measurement
@@ -13,14 +18,55 @@ from .gradient_stats import GradientStats
 Stats = Mapping[str, GradientStats]
 """Of the tasks that have had a gradient."""
 
-IN_SCALE = 16.0  # a peak within this factor of the largest needs no repair
+IN_SCALE, FAR_OUT = 16.0, 48.0  # ratios of two peaks
 EVEN = 2.0  # a repair has ended when the recent norms are within this factor
-HUGE, HUGE_WITHOUT_HEADS = 10.0, 100.0  # over the usual norm
+MOST_FOLLOWED = 30.0  # the factor by which a weight may follow its gradient's fall, under Adam
+# A gradient is huge from this many times the usual norm.
+HUGE_UNDER_ADAM, HUGE_UNDER_SGD, HUGE_WITHOUT_HEADS = 3.0, 10.0, 100.0
 USUAL_STEP = 0.03  # the learning rate times the gradient's norm, under SGD
-SGD_MARGIN = 4.0  # a rate that suits the sum has little room for more curvature
-
-OVER, MOST_EXTRA, SLOPE, LATEST, HUGE_ADAM, GROW = 0.0, 30.0, 2.0, 0, 10.0, 30.0
+LEAST_MARGIN, MOST_MARGIN = 2.0, 4.0  # the factor by which a raise stays short, under SGD
 LEAST_SHARE = 0.5  # of its own term's effect, that the other tasks must leave to a task
+
+
+class Repair(NamedTuple):
+    logs: dict[str, float]
+    """The log weights to aim for."""
+    floors: dict[str, float]
+    """Those that are safe to take at once. None is above 0."""
+
+
+def repair(stats: Stats, adaptive: bool, learning_rate: float) -> Repair:
+    largest = stats[_largest(stats)]
+    if adaptive and is_surely_a_task(largest):
+        return _by_recent_norms(stats)
+    if adaptive:
+        return _by_peaks(stats, _excess(stats, largest.peak, HUGE_UNDER_ADAM), margin=0.0)
+    # Under SGD, a small learning rate was evidently chosen for a large gradient.
+    usual = max(USUAL_STEP / learning_rate, 1.0) if learning_rate else 1.0
+    excess = _excess(stats, largest.peak / usual, HUGE_UNDER_SGD)
+    # The larger its steps are already, the less room the rate has for more curvature.
+    step = learning_rate * largest.peak * math.exp(-excess)
+    margin = max(LEAST_MARGIN, min(step / USUAL_STEP, MOST_MARGIN))
+    return _by_peaks(stats, excess, math.log(margin))
+
+
+def _by_peaks(stats: Stats, excess: float, margin: float) -> Repair:
+    by_peaks = corrections(stats)
+    logs = log_weights(stats, still_needed(stats, by_peaks), excess, margin)
+    return Repair(logs, _floors(logs, log_weights(stats, by_peaks, excess)))
+
+
+def _by_recent_norms(stats: Stats) -> Repair:
+    """Adam bears any weight, so among real tasks a repair may also follow the recent norms."""
+    by_peaks, largest = corrections(stats), stats[_largest(stats)]
+    excess = _excess(stats, max(largest.peak, largest.norms[-1]), HUGE_UNDER_ADAM)
+    wanted = {task: max(c, by_peaks[task]) for task, c in following(stats, by_peaks).items()}
+    logs = log_weights(stats, still_needed(stats, wanted), excess)
+    floors = _floors(logs, log_weights(stats, by_peaks, excess))
+    # As the gradients fall, Adam's memory of their peak would shrink its steps.
+    spread, fallen = max(logs.values()) - min(logs.values()), largest.peak / largest.recent
+    growth = min(math.log(min(fallen, MOST_FOLLOWED)), spread)
+    return Repair({task: log + growth for task, log in logs.items()}, floors)
 
 
 def beyond(gap: float, tolerance: float) -> float:
@@ -41,94 +87,47 @@ def compared_tasks(stats: Stats) -> list[str]:
 
 
 def corrections(stats: Stats) -> dict[str, float]:
-    """By how much to raise each task, relative to the one with the largest gradient.
-
-    c = beyond(log(largest peak / this task's peak), 16).
-    """
+    """c = beyond(the gap of the peaks, 16)."""
     gaps = _gaps({task: stats[task].peak for task in compared_tasks(stats)})
     return {task: beyond(gap, IN_SCALE) for task, gap in gaps.items()}
 
 
-def still_needed(stats: Stats, by_peaks: ByTask) -> dict[str, float]:
-    """Under SGD: c <= 2 (gap - log 2), so it ends once the recent norms are within a factor of 2.
+def following(stats: Stats, tasks: ByTask) -> dict[str, float]:
+    """c = the gap of the recent norms, up to s (the gap of the peaks + s log 30).
 
-    The gap is log(largest recent norm / this task's recent norm).
+    The strength s rises from 0 to 1 as the widest ratio of two peaks goes from 16 to 48. The largest
+    gradient counts with its latest norm, if that is higher, so that its growth is met at once.
     """
-    gaps = _gaps({task: stats[task].recent for task in by_peaks})
-    return {t: min(c, max(2 * (gaps[t] - math.log(EVEN)), 0.0)) for t, c in by_peaks.items()}
+    peak_gaps, largest = _gaps({task: stats[task].peak for task in tasks}), _largest(stats)
+    norms = {task: stats[task].recent for task in tasks}
+    norms[largest] = max(norms[largest], stats[largest].norms[-1])
+    strength = (max(peak_gaps.values()) - math.log(IN_SCALE)) / math.log(FAR_OUT / IN_SCALE)
+    strength = max(0.0, min(strength, 1.0))
+    extra = strength * math.log(MOST_FOLLOWED)
+    return {t: min(gap, strength * (peak_gaps[t] + extra)) for t, gap in _gaps(norms).items()}
 
 
-def following(stats: Stats, by_peaks: ByTask) -> dict[str, float]:
-    """Under Adam, which bears more: c = beyond(gap, 2), up to s (peak gap + s log 30).
+def still_needed(stats: Stats, wanted: ByTask) -> dict[str, float]:
+    """c <= 2 (the gap of the recent norms - log 2), so a repair ends when its cause has gone."""
+    gaps = _gaps({task: stats[task].recent for task in wanted})
+    return {t: min(c, max(2 * (gaps[t] - math.log(EVEN)), 0.0)) for t, c in wanted.items()}
 
-    The strength s is the share of the widest peak gap that `by_peaks` repairs. Where that is all of
-    it, the user's coefficients mean little, and every task's recent norm is made equal.
+
+def log_weights(
+    stats: Stats, wanted: ByTask, excess: float, margin: float = 0.0
+) -> dict[str, float]:
+    """log weight = c - min(excess, the largest c): a huge gradient is lowered, the rest are raised.
+
+    A term without a correction thus keeps its ratio to the largest. A log weight exceeds 0 only if
+    its task and the largest are both surely tasks, and it then stays `margin` short.
     """
-    peak_gaps = _gaps({task: stats[task].peak for task in by_peaks})
-    leader = min(peak_gaps, key=peak_gaps.__getitem__)
-    norms = {task: stats[task].recent for task in by_peaks}
-    if LATEST:
-        norms[leader] = max(norms[leader], stats[leader].norms[-1])
-    gaps = _gaps(norms)
-    strength = min(1, SLOPE / 2 * max(by_peaks.values()) / (max(peak_gaps.values()) or 1.0))
-    extra = strength * math.log(MOST_EXTRA)
-    follow = {
-        t: min(gap + OVER * strength * (t != leader), strength * (peak_gaps[t] + extra))
-        for t, gap in gaps.items()
-    }
-    return still_needed(stats, {t: max(c, by_peaks[t]) for t, c in follow.items()})
-
-
-def _gaps(norms: ByTask) -> dict[str, float]:
-    largest = max(norms.values())
-    return {task: math.log(largest / norm) for task, norm in norms.items()}
-
-
-def lowering(stats: Stats, wanted: ByTask, sgd_rate: float | None) -> float:
-    """How much of the corrections to get by lowering all tasks, which is safe to do at once.
-
-    It is beyond(log(largest peak / usual), 10), and no more than the largest correction. The usual
-    norm is 1 or, under SGD, the larger one that a small learning rate was evidently chosen for.
-    """
-    largest = max(stats[task].peak for task in wanted)
-    if LATEST and sgd_rate is None:
-        largest = max(largest, max(stats.values(), key=lambda s: s.peak).norms[-1])
-    usual = max(USUAL_STEP / sgd_rate, 1.0) if sgd_rate else 1.0
-    tolerance = (
-        (HUGE_ADAM if sgd_rate is None else HUGE)
-        if any(map(is_surely_a_task, stats.values()))
-        else HUGE_WITHOUT_HEADS
-    )
-    return min(beyond(math.log(largest / usual), tolerance), max(wanted.values()))
-
-
-def repaired(stats: Stats, wanted: ByTask, sgd_rate: float | None) -> dict[str, float]:
-    """log weight = correction - lowering. `sgd_rate` is None under an adaptive optimizer.
-
-    A term without a correction thus keeps its ratio to the task with the largest gradient. A log
-    weight exceeds 0 only if that task and this one are both surely tasks, and under SGD it then
-    stays log(4) short.
-    """
-    lowered, margin = lowering(stats, wanted, sgd_rate), 0.0
-    if sgd_rate is not None:
-        margin = math.log(SGD_MARGIN)
-    may_raise = is_surely_a_task(stats[max(wanted, key=lambda task: stats[task].peak)])
+    lowered, may_raise = min(excess, max(wanted.values())), is_surely_a_task(stats[_largest(stats)])
     logs = {}
     for task in stats:
         log = wanted.get(task, 0.0) - lowered
-        raised = max(log - margin, 0.0) if may_raise and is_surely_a_task(stats[task]) else 0.0
-        logs[task] = min(log, raised)
+        most = max(log - margin, 0.0) if may_raise and is_surely_a_task(stats[task]) else 0.0
+        logs[task] = min(log, most)
     return logs
-
-
-def growth(stats: Stats, logs: ByTask) -> float:
-    """A common factor for a repaired run under Adam, whose long memory would shrink its steps.
-
-    It is as much as the largest gradient has fallen from its peak, and no more than the repair.
-    """
-    largest = max(stats.values(), key=lambda each: each.peak)
-    spread = max(logs.values()) - min(logs.values())
-    return min(math.log(largest.peak / largest.recent), spread, math.log(GROW))
 
 
 def within_region(stats: Stats, measurement: Measurement, within: float) -> dict[str, float]:
@@ -148,3 +147,22 @@ def within_region(stats: Stats, measurement: Measurement, within: float) -> dict
         task: max(-radius, min(log - mean, radius if task in compared else 0.0))
         for task, log in logs.items()
     }
+
+
+def _largest(stats: Stats) -> str:
+    return max(stats, key=lambda task: stats[task].peak)
+
+
+def _gaps(norms: ByTask) -> dict[str, float]:
+    largest = max(norms.values())
+    return {task: math.log(largest / norm) for task, norm in norms.items()}
+
+
+def _excess(stats: Stats, size: float, tolerance: float) -> float:
+    """beyond(log size, tolerance). Where no task has a head, as in a GAN, the tolerance is 100."""
+    has_heads = any(map(is_surely_a_task, stats.values()))
+    return beyond(math.log(size), tolerance if has_heads else HUGE_WITHOUT_HEADS)
+
+
+def _floors(logs: ByTask, by_peaks: ByTask) -> dict[str, float]:
+    return {task: min(log, by_peaks[task], 0.0) for task, log in logs.items()}

@@ -5,13 +5,14 @@ from typing import Any
 
 from ..rules.goals.base import typical_weight
 from ..rules.goals.controller import Controller
+from ..rules.goals.primary import Agreement
 from ..rules.gradient_stats import WINDOW
 
 
 def from_3(old: dict[str, Any]) -> dict[str, Any]:
     state, goals = old["state"], old["goal_state"]
     if isinstance(state, dict) and {"sizes", "shapes", "aims", "schedule"} <= state.keys():
-        state = _balanced(state, goals["weights"])  # by its keys, as a subclass has another name
+        state = _balanced(state, goals)  # by its keys, as a subclass has another name
     return old | {
         "version": 4,
         "state": state,
@@ -25,22 +26,19 @@ def from_3(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _balanced(old: dict[str, Any], last_weights: dict[str, float]) -> dict[str, Any]:
+def _balanced(old: dict[str, Any], goals: dict[str, Any]) -> dict[str, Any]:
     stats: dict[str, list[Any]] = {task: [[], [], 0.0, False, False] for task in old["sizes"]}
     for task, (log_steepness, peak, has_head) in old["shapes"].items():
         total, total_weight, first, loss_peak, *_ = old["sizes"][task]
         loss = total / total_weight
         norms = [min(math.exp(log_steepness) * loss, peak)] * WINDOW
         stats[task] = [norms, [loss] * WINDOW, peak, has_head, first < 1e-4 * loss_peak]
-    within, _ = old["options"]
-    if within == "auto":  # the repair itself, which was the center of each weight's region
-        logs = {task: aim[0] for task, aim in old["aims"].items()}
-    else:
-        top = max([1.0, *old["priority"].values()])
-        own = {t: last_weights[t] for t in old["aims"] if last_weights.get(t)}
-        own = {task: w * top / old["priority"].get(task, 1.0) for task, w in own.items()}
-        radius, typical = math.log(within) / 2, typical_weight(own)
-        logs = {t: max(-radius, min(math.log(w / typical), radius)) for t, w in own.items()}
+    # The goals had been applied to the last weights, and will be again.
+    own = {task: weight for task in old["aims"] if (weight := goals["weights"].get(task))}
+    top = max((old["priority"].get(task, 1.0) for task in own), default=1.0)
+    helpers = {task: Agreement(*row).factor for task, row in goals["agreement"].items()}
+    factors = {t: old["priority"].get(t, 1.0) / top * helpers.get(t, 1.0) for t in own}
+    logs = {task: math.log(weight / factors[task]) for task, weight in own.items()}
     logs = dict.fromkeys(stats, 0.0) | logs
     steps, next_measurement, spent_until = old["schedule"]
     return {
@@ -48,6 +46,7 @@ def _balanced(old: dict[str, Any], last_weights: dict[str, float]) -> dict[str, 
         "logs": logs,
         "targets": logs,
         "floors": {},
+        "offset": None,
         "budget": [next_measurement, spent_until, steps >= spent_until, 1],
         "options": old["options"],
     }
@@ -60,7 +59,7 @@ def _limits(old: dict[str, Any]) -> dict[str, Any]:
     for task, (mean, setpoint, reach, *_) in old["controls"].items():
         weight = abs(weights.get(task, 0.0)) / typical or 1.0
         controller = list(Controller(mean, setpoint, min(mean, 0.0), max(mean, reach), 0.0))
-        limits[task] = [controller, [0.0, 0.0], [0.0, 0.0], weight, weight, 1.0, weight, 1]
+        limits[task] = [controller, [0.0, 0.0], [0.0, 0.0], weight, weight, 1.0, weight, 1, 0.0]
     return limits
 
 

@@ -1,8 +1,9 @@
 """`MGDAMixin`: balances the terms of the loss that another trainer already computes."""
 
 import contextlib
+import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from transformers import Trainer
 from ..graph.terms import record_terms, terms
 from ..optimizer import MGDAOptimizer
 from ..rules.base import Rule
+from ..training.validating import Endless, evaluating
 from .wrapping import WrappingTrainer
 
 STEPS_APART = 20  # after this many steps of one task each, the user is told
@@ -27,6 +29,9 @@ class MGDAMixin(WrappingTrainer):
         *args: as for the other base.
         rule: as in `MGDAOptimizer`: a name such as "balanced", or a `Rule`.
         mgda: further options for it.
+        held_out: for `validation=` among those, a DataLoader or a list of batches, as `compute_loss`
+            takes them. One is drawn whenever the optimizer wants it, and the model is put in eval
+            mode for it. Its term that is named as `primary` is the validation loss.
         **kwargs: as for the other base.
     """
 
@@ -41,9 +46,13 @@ class MGDAMixin(WrappingTrainer):
         *args: Any,
         rule: str | Rule = "balanced",
         mgda: Mapping[str, Any] | None = None,
+        held_out: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, rule=rule, mgda=mgda, **kwargs)
+        if (held_out is None) != (self._mgda_options.get("validation") is None):
+            raise ValueError("Pass both held_out= and mgda={'validation': ...}, or neither.")
+        self._held_out = None if held_out is None else Endless(held_out)
         self._tasks_by_step: list[set[str]] = []
 
     def name_terms(self, inputs: dict[str, Any]) -> Sequence[str]:
@@ -82,6 +91,27 @@ class MGDAMixin(WrappingTrainer):
         is_grpo = any(kind.__name__ == "GRPOTrainer" for kind in type(self).__mro__)
         return is_grpo and bool(getattr(self, "beta", 0))
 
+    def _terms(
+        self, model: nn.Module, inputs: Any, **options: Any
+    ) -> tuple[dict[str, Tensor], Any]:
+        """The terms of the other trainer's loss, and all that it returned."""
+        names = self.name_terms(inputs)  # first, as the other trainer may take the batch apart
+        elementwise = self.adds_terms_elementwise(names)
+        with record_terms(elementwise) if len(names) != 1 else contextlib.nullcontext():
+            result: Any = super().compute_loss(model, inputs, **options)
+        loss = result[0] if options.get("return_outputs") else result
+        return terms(loss.mean(), names), result  # nn.DataParallel gives several
+
+    def _validation_loss(self, model: nn.Module, primary: str) -> Tensor:
+        assert self._held_out is not None
+        # DDP expects one forward pass for each backward pass. FSDP2 is no wrapper, and stays.
+        bare = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+        with evaluating(bare):
+            named = self._terms(bare, self._prepare_inputs(copy.copy(self._held_out.draw())))[0]
+        if primary not in named:
+            raise ValueError(f"A held-out batch has the terms {list(named)}, but not {primary!r}.")
+        return named[primary]
+
     def _combine(self, optimizer: MGDAOptimizer, named: dict[str, Tensor], counted: bool) -> Tensor:
         """A limit is on a micro-batch's own mean, which the other trainer may have divided."""
         if not optimizer.limits:
@@ -90,7 +120,8 @@ class MGDAMixin(WrappingTrainer):
         coefficients = {t: c for t, c in self.term_coefficients().items() if t in optimizer.limits}
         passed = {t: term * (divisor / coefficients.get(t, 1)) for t, term in named.items()}
         total = optimizer.combine(passed) / divisor
-        return total + (sum(named.values()) - total).detach()  # the logged loss stays as it was
+        trained = sum(term for task, term in named.items() if task != optimizer.validation)
+        return total + (trained - total).detach()  # the logged loss stays as it was
 
     def _divides_itself(self, counted: bool) -> bool:
         """Whether `compute_loss`, and not `training_step`, divides by the micro-batches' number."""
@@ -116,15 +147,10 @@ class MGDAMixin(WrappingTrainer):
         optimizer, counts = self.mgda_optimizer, {"num_items_in_batch": num_items_in_batch}
         if optimizer is None or not torch.is_grad_enabled():
             return super().compute_loss(model, inputs, return_outputs=return_outputs, **counts)
-        names = self.name_terms(inputs)  # first, as the other trainer may take the batch apart
-        elementwise = self.adds_terms_elementwise(names)
-        with record_terms(elementwise) if len(names) != 1 else contextlib.nullcontext():
-            result: Any = super().compute_loss(
-                model, inputs, return_outputs=return_outputs, **counts
-            )
+        named, result = self._terms(model, inputs, return_outputs=return_outputs, **counts)
         self._losses_computed += 1
-        loss = result[0] if return_outputs else result
-        named = terms(loss.mean(), names)  # nn.DataParallel gives several
+        if optimizer.wants_validation:
+            named[str(optimizer.validation)] = self._validation_loss(model, str(optimizer.primary))
         loss = self._combine(optimizer, named, counted=num_items_in_batch is not None)
         return (loss, *result[1:]) if return_outputs else loss
 

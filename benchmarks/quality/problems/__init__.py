@@ -8,6 +8,7 @@ from .images import digits, fashion
 from .physics import Burgers, Poisson
 from .supervised import with_lenet, with_mlp
 from .tables import diamonds, qm9, sarcos
+from .wide import Wide
 
 OUT_OF_SCALE: dict[str, Callable[[Folders], WithReferences]] = {
     "QM9": lambda f: with_mlp(qm9(f.tables, raw=False)),
@@ -30,3 +31,4 @@ OUT_OF_SCALE: dict[str, Callable[[Folders], WithReferences]] = {
     "Gaussian": lambda f: with_mlp(diamonds(f.tables, raw=False, gaussian=True)),
 }
 PROBLEMS: dict[str, Callable[[Folders], Problem]] = OUT_OF_SCALE | EVERYDAY | FURTHER
+PROBLEMS["256 outputs"] = lambda f: Wide()

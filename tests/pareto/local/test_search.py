@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 from tests.reference import cases
 from torch_mgda.pareto import Polytope, minimize, reformulate
-from torch_mgda.pareto.local.directions import morovati, ramdani
 
 THESIS = cases("thesis_examples.json")
 OBJECTIVES = [lambda x: x, torch.sqrt, lambda x: [(x[0] - 6) ** 2 + (x[1] - 2) ** 2, x @ x]]
@@ -59,13 +58,14 @@ def test_fonseca_fleming(method):
 def test_the_worked_step_of_the_thesis():
     case = THESIS[2]
     polytope, worked = Polytope(case["A"], case["b"]), case["subproblem_4_21"]
-    problem = np.array([[[-8.0, 2], [4, 6]]]), np.array([[2.0, 3]]), polytope._hull, 0
-    for method, key, value in (
-        (ramdani, "subproblem_4_21", "phi"),
-        (morovati, "subproblem_4_20", "value"),
-    ):
-        assert_allclose(method(*problem).vectors[0], case[key]["d"], atol=1e-8)
-        assert_allclose(-method(*problem).decreases[0], case[key][value])
+    for method, key in (("ramdani", "subproblem_4_21"), ("morovati", "subproblem_4_20")):
+        end = minimize(
+            OBJECTIVES[2], worked["x"], constraints=polytope, method=method, max_iter=1
+        ).x
+        moved, direction = end.numpy() - worked["x"], np.array(case[key]["d"])
+        assert_allclose(
+            moved / np.linalg.norm(moved), direction / np.linalg.norm(direction), atol=1e-7
+        )
     assert_allclose(
         minimize(OBJECTIVES[2], worked["x"], constraints=polytope, max_iter=1).x, worked["next_x"]
     )

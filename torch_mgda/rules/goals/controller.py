@@ -8,11 +8,12 @@ import math
 from typing import NamedTuple
 
 LOSS_DECAY = 0.9  # the share that the past keeps, at each step
-PROPORTIONAL, INTEGRAL = 3.0, 0.08  # gains on the log pressure
+PROPORTIONAL, INTEGRAL = 4.0, 0.12  # gains on the log pressure
 LEAST_PRESSURE, FIRST_PRESSURE = 1e-3, 0.3
 # Beyond the first of these, more pressure mostly adds noise and starves the other tasks. So the
-# cap on it rises from there only slowly, by this gain, to the second.
-FIRST_CAP, LAST_CAP, CAP_GAIN = 1.5, 30.0, 0.0005
+# cap on it rises from there only slowly, to the second, unless the gradients really oppose.
+FIRST_CAP, LAST_CAP = 1.1, 30.0
+CAP_GAIN, OPPOSED_GAIN = 0.0005, 0.02
 MOST_ERROR = 2.0
 APPROACH = 0.98  # a loss that is far too high is asked to close only 2% of the gap in a step
 # A limit is out of reach after this many steps at the cap, in which the gap has kept
@@ -53,7 +54,7 @@ class Controller(NamedTuple):
         return min(math.log1p(over), MOST_ERROR) if over > 0 else max(over, -1.0)
 
     def pressure(self, limit: float) -> float:
-        """exp(integral + 3 error), up to the cap."""
+        """exp(integral + 4 error), up to the cap."""
         return min(math.exp(self.integral + PROPORTIONAL * self.error(limit)), self.cap)
 
     def scaled(self, factor: float) -> "Controller":
@@ -63,14 +64,18 @@ class Controller(NamedTuple):
             integral=integral, cap=max(self.cap, min(math.exp(integral), LAST_CAP))
         )
 
-    def after(self, loss: float, limit: float, learning_rate: float) -> "Controller":
+    def after(
+        self, loss: float, limit: float, opposition: float, learning_rate: float
+    ) -> "Controller":
         mean = LOSS_DECAY * self.mean + (1 - LOSS_DECAY) * loss
         setpoint = limit + APPROACH * max(self.setpoint - limit, 0.0)
         now = Controller(mean, setpoint, min(self.low, mean), max(self.high, mean))
         # A hinge cannot go under a limit of zero, so being exactly there must ease the pressure.
         error = -1.0 if loss == limit else now.error(limit)
         is_saturated = self.pressure(limit) >= self.cap
-        cap_gain = INTEGRAL if error < 0 else CAP_GAIN if is_saturated else 0.0
+        cap_gain = (
+            INTEGRAL if error < 0 else is_saturated * (CAP_GAIN + OPPOSED_GAIN * opposition**2)
+        )
         cap = max(FIRST_CAP, min(self.cap * math.exp(cap_gain * error), LAST_CAP))
         integral = self.integral + INTEGRAL * error
         now = now._replace(

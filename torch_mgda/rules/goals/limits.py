@@ -55,6 +55,8 @@ class Limited(NamedTuple):
     """The moving average of its weight, for the summary."""
     batches: int = 1
     """As in the last `TakenStep`."""
+    opposition: float = 0.0
+    """The squared cosine of its gradient with the others' update, or 0 if they do not conflict."""
 
     @property
     def parity(self) -> float:
@@ -70,7 +72,11 @@ class Limited(NamedTuple):
     @property
     def ceiling(self) -> float:
         """The most weight that SGD is trusted to bear: that which makes the two peaks equal."""
-        equal = self.others.peak / self.own.peak if self.own.peak and self.others.peak else 1.0
+        equal = (
+            self.others.peak / self.own.peak
+            if self.own.peak and self.others.peak
+            else max(self.inherited, 1.0)
+        )
         return max(self.caution * equal, min(1.0, equal / 10))
 
     def observed(self, own: float, others: float, cosine: float) -> "Limited":
@@ -79,8 +85,9 @@ class Limited(NamedTuple):
         Otherwise it is noise, which shrinks with the learning rate whatever the weight.
         """
         at_cap = self.controller is not None and self.controller.saturated_steps > 0
-        may_fall = min(cosine, 0.0) ** 2 if at_cap else 1.0
-        now = self._replace(own=self.own.after(own, may_fall), others=self.others.after(others))
+        opposition = min(cosine, 0.0) ** 2 if own else self.opposition
+        own_norm = self.own.after(own, opposition if at_cap else 1.0)
+        now = self._replace(own=own_norm, others=self.others.after(others), opposition=opposition)
         if now.controller and now.inherited and now.own.mean and now.others.mean:
             controller = now.controller.scaled(now.inherited / now.parity)
             return now._replace(controller=controller, inherited=0.0)
@@ -99,7 +106,7 @@ class Limited(NamedTuple):
         earlier = self.coefficient or coefficient
         return self._replace(
             controller=(self.controller or Controller.at(loss)).after(
-                loss, limit, step.learning_rate
+                loss, limit, self.opposition, step.learning_rate
             ),
             last_weight=self.weight(limit),
             caution=max(1e-3, min(caution, 1.0)),
@@ -136,7 +143,9 @@ class Limits(Goal):
             loss, weight = last.means.get(task), abs(last.weights.get(task, 0.0)) / typical
             if loss is None or not weight:
                 return Limited()
-            controller = Controller.at(loss)._replace(setpoint=(loss + limit) / 2, integral=0.0)
+            controller = Controller.at(loss)._replace(
+                setpoint=(loss + limit) / 2, integral=0.0, cap=2.0
+            )
             return Limited(controller, inherited=weight, last_weight=weight)
 
         return {t: (state or {}).get(t) or new(t, limit) for t, limit in self.value.items()}
@@ -222,7 +231,7 @@ def _advice(task: str, limit: float, controller: Controller) -> str:
 
 
 def _read(controller: Any, own: Any, others: Any, *rest: Any) -> Limited:
-    inherited, last_weight, caution, coefficient, batches = rest
+    inherited, last_weight, caution, coefficient, batches, opposition = rest
     return Limited(
         controller and Controller._make(map(saved.number, controller)),
         Norm._make(map(saved.not_negative, own)),
@@ -232,4 +241,5 @@ def _read(controller: Any, own: Any, others: Any, *rest: Any) -> Limited:
         saved.positive(caution),
         saved.number(coefficient),
         saved.count(batches),
+        saved.not_negative(opposition),
     )

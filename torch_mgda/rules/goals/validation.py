@@ -1,4 +1,12 @@
-"""`validation`: a held-out loss, which is never trained on, steers the helpers' coefficients."""
+"""`validation`: a held-out loss, which is never trained on, steers the helpers' coefficients.
+
+1. At each measurement, take the cosine c of every task's gradient with the validation gradient.
+2. A task's score z is the moving average of c, over the root mean square of c.
+3. A helper rises while its z is clearly above the primary's, and falls while it is clearly below
+   both the primary's and zero: its log factor moves by RATE times the latest such difference.
+4. A factor stays within 100 times the user's coefficient, either way.
+5. All weights are then scaled so that the sum of weight x gradient norm stays as it was.
+"""
 
 import dataclasses
 import math
@@ -11,43 +19,51 @@ from ..base import ByTask, Setting, TakenStep
 from .base import Draft, Goal, LastStep
 
 DECAY = 0.95  # the share that the past keeps, at each measurement
-RATE, RANGE = 0.15, 100.0  # of a log factor, in one measurement; of a factor, either way
-STEPS_PER_TASK = 2  # from one measurement to the next
+RATE, RANGE = 0.22, 100.0  # of a log factor, in one measurement; of a factor, either way
+FIRST_GAP, STEPS_PER_TASK = 4, 3  # the gap between measurements, at first and at the most
 PATIENCE, IDLE_MEASUREMENTS = 50, 3  # before a loss that never comes, or has no gradient, is named
-COSINE = 0
-THRESHOLD, RISE, NORMALISE, MODE = 0.0, 0.0, 1.0, 0
+MARGIN = 0.7  # "clearly", in standard errors of z
 
 
 class Evidence(NamedTuple):
-    """Moving averages for one task, with s = <g, v> / (|v| x the mean of |g|)."""
+    """What the measurements say of one task."""
 
     total_weight: float = 0.0
     norm: float = 0.0
-    agreement: float = 0.0
+    cosine: float = 0.0
     square: float = 0.0
-    """Those of |g|, of s and of s squared."""
+    """The moving averages of its gradient's norm, of c and of c squared."""
     latest: float = 0.0
-    """The last s, over its root mean square."""
+    """The last c, over its root mean square."""
     log_factor: float = 0.0
     """On the user's coefficient."""
 
-    def after(self, product: float, norm: float) -> "Evidence":
-        """`product` is the gradient's inner product with the unit validation gradient."""
+    def after(self, cosine: float, norm: float) -> "Evidence":
         total_weight = DECAY * self.total_weight + 1
 
         def averaged(old: float, new: float) -> float:
             return old + (new - old) / total_weight
 
-        mean_norm = averaged(self.norm, norm)
-        s = product / (norm if COSINE else mean_norm)
-        square = averaged(self.square, s * s)
-        latest = s / math.sqrt(square) if square else 0.0
-        agreement = averaged(self.agreement, s)
-        return Evidence(total_weight, mean_norm, agreement, square, latest, self.log_factor)
+        square = averaged(self.square, cosine**2)
+        latest = cosine / math.sqrt(square) if square else 0.0
+        means = averaged(self.norm, norm), averaged(self.cosine, cosine), square
+        return Evidence(total_weight, *means, latest, self.log_factor)
 
     @property
     def z(self) -> float:
-        return self.agreement / math.sqrt(self.square) if self.square else 0.0
+        return self.cosine / math.sqrt(self.square) if self.square else 0.0
+
+    def steered(self, primary: "Evidence") -> "Evidence":
+        """Steps 3 and 4, for a helper."""
+        margin = MARGIN / math.sqrt(self.total_weight)
+        if self.z > primary.z + margin:
+            move = self.latest - primary.latest
+        elif self.z < min(primary.z, 0.0) - margin:
+            move = self.latest - (primary.latest if primary.z < 0 else 0.0)
+        else:
+            return self
+        bound = math.log(RANGE)
+        return self._replace(log_factor=max(-bound, min(self.log_factor + RATE * move, bound)))
 
 
 class State(NamedTuple):
@@ -100,7 +116,7 @@ class Validation(Goal):
         steered = {task: w * math.exp(evidence.log_factor) for task, (w, evidence) in own.items()}
         before = sum(abs(w) * evidence.norm for w, evidence in own.values())
         after = sum(abs(w) * state.tasks[task].norm for task, w in steered.items())
-        scale = (before / after) ** NORMALISE if after else 1.0
+        scale = before / after if after else 1.0
         weights = {task: scale * w for task, w in {**draft.weights, **steered}.items()}
         return draft._replace(weights=weights | {self.value: 0.0}, typical=scale * draft.typical)
 
@@ -112,38 +128,20 @@ class Validation(Goal):
         if measurement is None or self.value not in measurement.tasks:
             return state._replace(wait=state.wait - 1)
         norms = measurement.named(measurement.norms)
-        wait, count = int(STEPS_PER_TASK * len(norms)) - 1, state.measurements + 1
+        gap = min(FIRST_GAP + step.number // 20, STEPS_PER_TASK * len(norms))
+        wait, count = gap - 1, state.measurements + 1
         if not (length := norms[self.value]):
             return State(state.tasks, wait, count, state.idle + 1)
         products = measurement.named(measurement.gram[measurement.tasks.index(self.value)])
         fresh = {
-            task: state.tasks.get(task, Evidence()).after(products[task] / length, norm)
+            task: state.tasks.get(task, Evidence()).after(products[task] / length / norm, norm)
             for task, norm in norms.items()
             if norm and task not in self.setting.excluded
         }
-        return State(self._steered(state.tasks | fresh, fresh), wait, count)
-
-    def _steered(self, tasks: dict[str, Evidence], fresh: Collection[str]) -> dict[str, Evidence]:
+        tasks = state.tasks | fresh
         primary = tasks.get(str(self.setting.primary), Evidence())
-        for name in {*fresh} - {self.setting.primary}:
-            helper = tasks[name]
-            if primary.z < THRESHOLD:
-                move = helper.latest - min(primary.latest, 0.0)
-                if MODE == 1:
-                    move = helper.latest - primary.latest
-                if MODE == 2:
-                    move = helper.latest
-            elif helper.agreement < 0:
-                move = helper.latest
-            else:
-                move = (
-                    RISE * (helper.latest - primary.latest)
-                    if RISE < 0.99
-                    else 0.3 * helper.latest * (helper.log_factor < 0)
-                )
-            log = max(-math.log(RANGE), min(helper.log_factor + RATE * move, math.log(RANGE)))
-            tasks[name] = helper._replace(log_factor=log)
-        return tasks
+        helpers = {t: e.steered(primary) for t, e in fresh.items() if t != self.setting.primary}
+        return State(tasks | helpers, wait, count)
 
     def warnings(self, state: State) -> dict[str, str]:
         found = {}
@@ -198,9 +196,9 @@ def _effect(factor: float) -> str:
 def _advice(factors: ByTask) -> str:
     groups = {"more of": "helps", "less of": "harms"}
     named = {w: [t for t, f in factors.items() if _effect(f) == e] for w, e in groups.items()}
-    wishes = [f"{words} {', '.join(tasks)}" for words, tasks in named.items() if tasks]
+    requests = [f"{words} {', '.join(tasks)}" for words, tasks in named.items() if tasks]
     if not factors:
         return "No validation loss has steered the coefficients yet."
-    if not wishes:
+    if not requests:
         return "The validation loss found no reason to change your coefficients."
-    return f"The validation loss asks for {', and '.join(wishes)}."
+    return f"The validation loss asks for {', and '.join(requests)}."

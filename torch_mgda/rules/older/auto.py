@@ -30,7 +30,7 @@ HEADS = ("plain", "peak", "curvature")
 STEEPNESS_DECAY, CURVATURE_DECAY, GRAM_DECAY = 0.8, 0.98, 0.5  # at each measurement
 LEAST_CHANGE = 0.01  # one batch whose gradient vanishes must not drag a steepness down for long
 
-# The weights. These were chosen on validation data; see docs/quality.md.
+# The weights. These were chosen on validation data; see docs/measurements/quality.md.
 STEEPNESS_POWER, LEAST_SHARE, HEAD_GAIN = 0.7, 0.5, 30.0
 SHORTEST_BY_CHANCE = 3  # a gradient that is shorter than usual by more is kept as if it were not
 JUMP, CUT_TO = 30, 3  # a loss of over JUMP times its mean counts as CUT_TO times, and is measured

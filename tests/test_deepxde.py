@@ -1,0 +1,85 @@
+"""`torch_mgda.deepxde`, on the real library."""
+
+import deepxde as dde
+import numpy as np
+import pytest
+import torch
+
+from deepxde_diffusion import error
+from torch_mgda.deepxde import finish_with_lbfgs, wrap
+
+
+def compiled(regularization=None, **options):
+    """u'' = k on [0, 1], with u = x^2 given at both ends and at three points."""
+    dde.config.set_random_seed(0)
+    k, line, sensors = (
+        dde.Variable(0.0),
+        dde.geometry.Interval(0, 1),
+        np.array([[0.2], [0.5], [0.8]]),
+    )
+    ends = [
+        dde.icbc.DirichletBC(line, lambda x: x, lambda x, on_it, end=end: on_it and x[0] == end)
+        for end in (0, 1)
+    ]
+    given = [*ends, dde.icbc.PointSetBC(sensors, sensors**2)]
+    data = dde.data.PDE(line, lambda x, u: dde.grad.hessian(u, x) - k, given, 16, 2, "pseudo")
+    model = dde.Model(data, dde.nn.FNN([1, 16, 1], "tanh", "Glorot uniform", regularization))
+    model.compile("adam", lr=0.03, external_trainable_variables=k, **options)
+    return model, k
+
+
+def test_an_inverse_problem_with_resampling_a_schedule_and_lbfgs():
+    model, k = compiled(decay=("cosine", 400, 0.0), loss_weights=[0.01, 1, 1, 1])
+    optimizer, points = wrap(model), model.data.train_x.copy()
+    callbacks = [dde.callbacks.PDEPointResampler(50), value := dde.callbacks.VariableValue(k, 400)]
+    history, _ = model.train(iterations=400, callbacks=callbacks)
+    assert list(optimizer.weights) == ["pde", "dirichlet_0", "dirichlet_1", "data"]
+    assert (optimizer.summary().steps, optimizer.param_groups[0]["lr"]) == (400, 0)
+    assert len(history.loss_train[-1]) == 4
+    assert not np.array_equal(points, model.data.train_x)
+    assert value.get_value()[0] == pytest.approx(2, rel=0.2)
+
+    dde.optimizers.set_LBFGS_options(maxiter=150)
+    finish_with_lbfgs(model)
+    assert model.loss_weights[:2] == pytest.approx(
+        [0.01 * optimizer.weights["pde"], optimizer.weights["dirichlet_0"]]
+    )
+    model.train()
+    assert k.item() == pytest.approx(2, rel=0.01)
+
+
+def test_a_checkpoint_resumes_exactly(tmp_path):
+    (model, k), (resumed, second_k) = compiled(), compiled()
+    wrap(model), wrap(resumed)
+    model.train(iterations=13)
+    resumed.restore(model.save(str(tmp_path / "model")))
+    second_k.data.copy_(k)  # DeepXDE does not store its variables
+    for each in (model, resumed):
+        each.train(iterations=10)
+    torch.testing.assert_close(resumed.net.state_dict(), model.net.state_dict(), rtol=0, atol=0)
+
+
+def test_an_l1_penalty_keeps_its_coefficient():
+    model, _ = compiled(("l1", 1e-6))
+    optimizer = wrap(model)
+    model.train(iterations=3)
+    finish_with_lbfgs(model)
+    assert (optimizer.fixed, len(model.loss_weights)) == (("l1",), 4)
+
+
+def test_what_cannot_work_is_refused():
+    model, _ = compiled()
+    with pytest.raises(ValueError, match="no weights yet"):
+        finish_with_lbfgs(model)
+    wrap(model, names=["equation"])
+    with pytest.raises(ValueError, match="has 4 losses"):
+        model.train(iterations=1)
+    with pytest.raises(ValueError, match="wrapped already"):
+        wrap(model)
+    model.compile("L-BFGS")
+    with pytest.raises(TypeError, match="finish_with_lbfgs"):
+        wrap(model)
+
+
+def test_the_example():
+    assert error(None, 300, 0) < error(None, 1, 0) / 5
