@@ -70,8 +70,8 @@ class MGDAOptimizer(Optimizer):
         fixed: the names of terms that keep the coefficient that you gave them, such as
             regularisers. They take the other tasks' typical weight.
         primary: the name of the one task that matters. The others count as far as they help it.
-        validation: the name of the primary loss on held-out data. It is never trained on, but steers
-            the other losses' coefficients. Pass it when `wants_validation` is true.
+        validation: the name of the primary loss on held-out data. It is never trained on, but
+            steers the other losses' coefficients. Pass it when `wants_validation` is true.
         priority: a dict from a task's name to a factor on its weight; a task left out has 1, and 0
             switches a task off. Under the older rules, it is how steeply that loss is to fall.
         within: as in `balanced`.

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/measurements/harm.md. The plain sum's rate is tuned, and ours uses it."""
+"""Prints the tables of docs/measurements/harm.md. Ours uses the plain sum's best rate."""
 
 import argparse
 import statistics

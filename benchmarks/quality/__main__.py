@@ -1,4 +1,4 @@
-"""Prints the tables of docs/measurements/quality-tables.md. Stop it at any time: finished runs are kept."""
+"""Prints the tables of docs/measurements/quality-tables.md. Finished runs are kept."""
 
 import argparse
 import functools

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/measurements/everyday-tables.md: each contender's error over the plain sum's.
+"""Prints the tables of docs/measurements/everyday-tables.md: errors over the plain sum's.
 
 The plain sum's rate is tuned first, and every contender runs at that rate.
 """

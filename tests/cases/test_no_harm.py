@@ -1,4 +1,4 @@
-"""Runs in which `balanced` or a goal does harm, or says what is untrue. Each test asserts the right behaviour."""
+"""Eventful runs, in which `balanced` and the goals must do no harm and say nothing untrue."""
 
 import copy
 import math
@@ -64,7 +64,7 @@ def train(losses, inner, steps, wrap=None, make=Net, clip=None, decay=False):
 
 
 def errors(losses, step, *args, **options):
-    """Each loss on the test data, as it is defined at `step`: of the plain sum, and of `balanced`."""
+    """Each test loss, as it is defined at `step`: of the plain sum, and of `balanced`."""
     models = (train(losses, *args, wrap=wrap, **options)[0] for wrap in (None, {}))
     return [{task: x.item() for task, x in losses(m, TEST_X, step).items()} for m in models]
 
@@ -194,7 +194,7 @@ def test_a_deliberate_factor_of_100_is_lowered_no_more_than_documented():
 
 
 def test_a_small_kl_with_a_learnt_prior_does_not_collapse_unannounced(recwarn):
-    """L1 + 0.001 * KL with a learnt prior reconstructs as the plain sum does, or there is a warning."""
+    """L1 + 0.001 * KL with a learnt prior reconstructs as the sum does, or warns."""
     mix = torch.randn(4, 64, generator=torch.Generator().manual_seed(5))
 
     def make():
@@ -255,7 +255,7 @@ def test_a_limited_loss_that_a_micro_batch_lacks_is_not_a_zero():
 
 
 def test_a_limit_keeps_its_units_under_undivided_accumulation():
-    """A limit is in the units of the loss as passed, also if four micro-batches are simply added."""
+    """A limit is in the units of the loss as passed, also if micro-batches are simply added."""
     seen = pulled(lambda _: 4 * [dict], divide=False)
     assert statistics.fmean(seen[-100:]) == pytest.approx(0.25, rel=0.3)
 

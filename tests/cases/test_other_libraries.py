@@ -58,8 +58,13 @@ def _fresh_accelerate():
 # Hugging Face: a vocabulary of letters, and language models of one layer.
 
 WORDS = ["<end>", *"abcdefghijk"]
-SIZES = dict(vocab_size=len(WORDS), hidden_size=16, intermediate_size=16, num_hidden_layers=1)
-SIZES |= dict(num_attention_heads=2, num_key_value_heads=2)
+SIZES = {
+    "vocab_size": len(WORDS),
+    "hidden_size": 16,
+    "intermediate_size": 16,
+    "num_hidden_layers": 1,
+}
+SIZES |= {"num_attention_heads": 2, "num_key_value_heads": 2}
 
 
 def letters():
@@ -89,7 +94,13 @@ def language_model(experts=False):
 
 
 def arguments(kind, folder, **options):
-    quiet = dict(report_to=[], save_strategy="no", disable_tqdm=True, use_cpu=True, bf16=False)
+    quiet = {
+        "report_to": [],
+        "save_strategy": "no",
+        "disable_tqdm": True,
+        "use_cpu": True,
+        "bf16": False,
+    }
     return kind(output_dir=str(folder), **quiet | options)
 
 
@@ -138,9 +149,13 @@ def test_grpo_with_accumulation_keeps_its_gradient(tmp_path):
         return [text.count("a") + 0.37 * text.count("b") + 0.11 * len(text) for text in completions]
 
     def gradient_lengths(kind):
-        options = dict(per_device_train_batch_size=2, gradient_accumulation_steps=3, max_steps=10)
-        options |= dict(num_generations=6, max_completion_length=4, loss_type="grpo")
-        options |= dict(learning_rate=0.0, logging_steps=1, gradient_checkpointing=False)
+        options = {
+            "per_device_train_batch_size": 2,
+            "gradient_accumulation_steps": 3,
+            "max_steps": 10,
+        }
+        options |= {"num_generations": 6, "max_completion_length": 4, "loss_type": "grpo"}
+        options |= {"learning_rate": 0.0, "logging_steps": 1, "gradient_checkpointing": False}
         trainer = kind(
             language_model(),
             reward_funcs=count_of_a,
@@ -228,7 +243,7 @@ def test_lora_under_reentrant_checkpointing_is_trained_or_refused(tmp_path):
         config = transformers.LlamaConfig(**SIZES, pad_token_id=0)
         lora = peft.LoraConfig(task_type="SEQ_CLS", r=2, target_modules=["q_proj", "v_proj"])
         model = peft.get_peft_model(transformers.LlamaForSequenceClassification(config), lora)
-        options = dict(max_steps=2, learning_rate=0.01, gradient_checkpointing=True)
+        options = {"max_steps": 2, "learning_rate": 0.01, "gradient_checkpointing": True}
         options["gradient_checkpointing_kwargs"] = {"use_reentrant": True}
         data = [{"input_ids": torch.randint(1, 12, (5,)), "labels": n % 2} for n in range(16)]
         settings = arguments(transformers.TrainingArguments, tmp_path, **options)
@@ -251,7 +266,11 @@ def test_a_loss_has_the_same_units_with_and_without_a_grad_scaler(tmp_path):
     trl = pytest.importorskip("trl")
 
     def router_loss(scaled):
-        options = dict(per_device_train_batch_size=2, gradient_accumulation_steps=4, max_steps=1)
+        options = {
+            "per_device_train_batch_size": 2,
+            "gradient_accumulation_steps": 4,
+            "max_steps": 1,
+        }
         trainer = with_mixin(trl.SFTTrainer, ["language", "router"])(
             language_model(experts=True),
             args=arguments(trl.SFTConfig, tmp_path, **options),
@@ -273,7 +292,7 @@ def test_a_loss_has_the_same_units_with_and_without_a_grad_scaler(tmp_path):
 
 def test_dpo_survives_a_last_batch_of_one_row(tmp_path):
     trl, names = pytest.importorskip("trl"), ["sigmoid", "bco_pair", "sft"]
-    options = dict(loss_type=names, per_device_train_batch_size=2, num_train_epochs=1)
+    options = {"loss_type": names, "per_device_train_batch_size": 2, "num_train_epochs": 1}
     trainer = with_mixin(trl.DPOTrainer, names)(
         language_model(),
         ref_model=language_model(),

@@ -235,7 +235,7 @@ def test_the_mixin_balances_or_refuses_a_layerwise_optimizer(tmp_path, layerwise
 
 
 def actor_critic(wrap, value_weight=0.5, constant=0.0):
-    """One trunk for policy and value, with returns in the hundreds. Gives the last rewards' mean."""
+    """One trunk for policy and value, with returns in the hundreds. Gives the last reward."""
     torch.manual_seed(1)
     trunk, actor, critic = (
         nn.Sequential(nn.Linear(8, 32), nn.Tanh()),
@@ -289,7 +289,7 @@ def test_one_corrupt_batch_does_not_decide_the_summarys_weights(label=9999.0):
 
 
 def test_a_loss_that_never_had_a_gradient_is_not_called_balanced():
-    """predrnn-pytorch 11: a term that was detached by mistake is named in the advice or a warning."""
+    """predrnn-pytorch 11: a term that was detached by mistake is named."""
     model = two_heads()
     optimizer = MGDAOptimizer.balanced(torch.optim.Adam(model.parameters(), lr=0.01), within=1)
     with warnings.catch_warnings(record=True) as caught:

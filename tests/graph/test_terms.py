@@ -183,3 +183,15 @@ def test_training_on_the_terms_is_training_on_the_parts(wrap, checkpointed):
             optimizer.combine(losses(model, x)).backward()
             optimizer.step()
     check_parameters(*models)
+
+
+def test_a_mean_of_a_sum_is_taken_apart_elementwise():
+    x, mask = torch.randn(4, 3, requires_grad=True), torch.rand(4, 3) > 0.3
+    with record_terms(elementwise=True):
+        loss = ((x.sin() + 0.04 * x.square()) * mask).sum() / mask.sum()
+    found = terms(loss, ["policy", "kl"])
+    for term, expected in zip(found.values(), (x.sin()[mask], 0.04 * x.square()[mask])):
+        torch.testing.assert_close(term, expected.mean())
+        torch.testing.assert_close(
+            *(torch.autograd.grad(t, x, retain_graph=True) for t in (term, expected.mean()))
+        )

@@ -51,7 +51,8 @@ def test_it_repairs_as_the_exact_mode_does():
 
 class OnceOnly(nn.Module):
     def forward(self, x):
-        return torch.cdist(x, torch.eye(16), p=1.5)  # it has no second derivative
+        rows = x[None, None]  # fused attention has no second derivative
+        return nn.functional.scaled_dot_product_attention(rows, rows, rows)[0, 0]
 
 
 @pytest.mark.parametrize("options", [{"within": 4}, {"primary": 0}, {"activation": OnceOnly()}])

@@ -189,3 +189,12 @@ def test_history_is_bounded_and_plots():
     weights, losses, cosines = history.plot().axes
     assert [len(axes.lines) for axes in (weights, losses, cosines)] == [3, 3, 3]
     close(losses.lines[1].get_ydata()[0], Net().losses(batches(70, 32)[0])["b"])
+
+
+def test_an_unknown_sgd_with_an_eps_is_not_taken_for_adam_in_silence():
+    class Layerwise(torch.optim.Optimizer):
+        def __init__(self, params):
+            super().__init__(params, {"lr": 0.1, "momentum": 0.9, "eps": 1e-8})
+
+    with pytest.warns(UserWarning, match="heads="):
+        MGDAOptimizer.auto(Layerwise(Net().parameters()))

@@ -1,4 +1,4 @@
-"""The runs of releases 0.2 and 0.3 keep their numbers, and all that they stored resumes to the same end."""
+"""The runs of releases 0.2 and 0.3 keep their numbers, and what they stored resumes."""
 
 import functools
 import io

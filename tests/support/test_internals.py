@@ -66,6 +66,33 @@ def test_hooks_suspended(x):
     assert torch.autograd.grad(x.sum(), x)[0].tolist() == [5, 5]
 
 
+def test_new_hooks_are_found_on_activations(x):
+    first = internals.hooks_registered()
+    (activation := x * 2).register_hook(print)
+    (table,) = internals.hook_tables(range(first, internals.hooks_registered()))
+    assert table == {first: print}
+    assert internals.has_hooks(activation)
+
+
+def test_writes_are_reported_with_whether_they_read():
+    target, seen = torch.zeros(2), []
+    with internals.writes_reported(lambda tensor, reads: seen.append((tensor is target, reads))):
+        target.add_(1)
+        target.zero_()
+    assert [reads for is_target, reads in seen if is_target] == [True, False]
+
+
+def test_fast_paths_do_not_see_our_mode(x):
+    class Mode(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            return func(*args, **(kwargs or {}))
+
+    with Mode() as mode:
+        assert torch.overrides.has_torch_function((x,))
+        with internals.fast_paths_kept(mode):
+            assert not torch.overrides.has_torch_function((x,))
+
+
 def test_saved_tensors(x):
     y = x.sin()
     internals.hand_out_copies(y.grad_fn)

@@ -41,8 +41,8 @@ def refusing_updates(functions: Sequence[Node]) -> Iterator[None]:
         elif running and _memory(tensor) not in temporary and _could_be_trained(tensor):
             raise RuntimeError(
                 f"The backward pass of {internals.function_name(running[-1])} gives another result "
-                "when it is run again, as it updates a tensor of its own, and it would run once for "
-                "each task. Let it work on a copy. If it is a fused optimizer, use its unfused "
+                "when it is run again, as it updates a tensor of its own, and it would run once "
+                "for each task. Let it work on a copy. If it is a fused optimizer, use its unfused "
                 "form, or pass features= from after it, so that it runs only once."
             )
 

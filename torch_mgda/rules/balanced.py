@@ -71,9 +71,9 @@ class State:
         ratio = _rounded(self.stats[large].peak / self.stats[small].peak)
         return (
             f"The gradient of {large!r} is about {ratio} times that of {small!r}. So balanced is "
-            f"raising the coefficient of {small!r}, relative to that of {large!r}, by {_rounded(factor)} "
-            f"times so far. To keep your own coefficients, pass fixed=[{small!r}] for that loss, "
-            "or within=1 for all."
+            f"raising the coefficient of {small!r}, relative to that of {large!r}, by "
+            f"{_rounded(factor)} times so far. To keep your own coefficients, pass "
+            f"fixed=[{small!r}] for that loss, or within=1 for all."
         )
 
     @functools.cached_property

@@ -95,8 +95,8 @@ def corrections(stats: Stats) -> dict[str, float]:
 def following(stats: Stats, tasks: ByTask) -> dict[str, float]:
     """c = the gap of the recent norms, up to s (the gap of the peaks + s log 30).
 
-    The strength s rises from 0 to 1 as the widest ratio of two peaks goes from 16 to 48. The largest
-    gradient counts with its latest norm, if that is higher, so that its growth is met at once.
+    The strength s rises from 0 to 1 as the widest ratio of two peaks goes from 16 to 48. The
+    largest gradient counts with its latest norm if that is higher, so its growth is met at once.
     """
     peak_gaps, largest = _gaps({task: stats[task].peak for task in tasks}), _largest(stats)
     norms = {task: stats[task].recent for task in tasks}

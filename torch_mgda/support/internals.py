@@ -146,7 +146,7 @@ def compile_only_inline(function: Callable[..., Any]) -> None:
 
 @contextlib.contextmanager
 def fast_paths_kept(mode: torch.overrides.TorchFunctionMode) -> Iterator[None]:
-    """Under any such mode, `nn.TransformerEncoder` would leave its fast path, and give other values."""
+    """Under any such mode, `nn.TransformerEncoder` would skip its fast path, which differs."""
     original = torch.overrides.has_torch_function
 
     def without_the_mode(args: Any) -> bool:

@@ -8,14 +8,14 @@ from torch import nn
 from ..passes.call import Call
 from ..support import internals
 
-STEPS_WITHOUT_COMBINE, COMBINES_WITHOUT_STEP = 10, 30
+STEPS_WITHOUT_COMBINE, COMBINES_WITHOUT_STEP, MISSES = 10, 30, 2
 
 
 class Advice:
     def __init__(self) -> None:
         self._said: set[str] = set()
         self._tasks: dict[str, None] = {}
-        self._plain_steps = self._discarded_steps = 0
+        self._plain_steps = self._discarded_steps = self._misses = 0
 
     def on_call(self, call: Call) -> None:
         if not call.graph.roots and call.ranks.alone:
@@ -64,6 +64,17 @@ class Advice:
                 f"The gradients of combine have been cleared {COMBINES_WITHOUT_STEP} times in a "
                 "row without MGDAOptimizer.step(), so its weights and limits learn nothing. "
                 "Call step() on the MGDAOptimizer, and not on the optimizer inside it.",
+            )
+
+    def on_search_for_task(self, found: bool) -> None:
+        """A step has measured because some rank had a new task in the step before."""
+        self._misses = 0 if found else self._misses + 1
+        if self._misses == MISSES:
+            self.say(
+                "missed task",
+                "A task that only some ranks have, now and then, is never there when the gradients "
+                "are measured, so this rule cannot give it a proper weight. Pass it on all ranks "
+                "in the same step, list it in fixed=, or use MGDAOptimizer.balanced.",
             )
 
     def on_separate_micro_batches(self) -> None:

@@ -16,7 +16,9 @@ from .run import OpenStep, Progress, Run
 def commit(run: Run) -> None:
     if (step := run.closed) is None:
         return
-    run.progress, run.closed = committed(run), None
+    before, run.progress, run.closed = run.progress, committed(run), None
+    if before.has_unmeasured_task and step.solved and run.goals.traits.is_older:
+        run.advice.on_search_for_task(found=run.progress.tasks != before.tasks)
     if step.skipped and not step.warned and _was_skipped(step):
         warn_non_finite(step, "Skipped the last step")  # the device did, and only now do we know
 

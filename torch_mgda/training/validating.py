@@ -1,4 +1,4 @@
-"""What the trainers' adapters need to compute a validation loss in the middle of a training step."""
+"""What the trainers' adapters need to compute a validation loss during a training step."""
 
 import contextlib
 from collections.abc import Iterable, Iterator

@@ -29,9 +29,9 @@ class MGDAMixin(WrappingTrainer):
         *args: as for the other base.
         rule: as in `MGDAOptimizer`: a name such as "balanced", or a `Rule`.
         mgda: further options for it.
-        held_out: for `validation=` among those, a DataLoader or a list of batches, as `compute_loss`
-            takes them. One is drawn whenever the optimizer wants it, and the model is put in eval
-            mode for it. Its term that is named as `primary` is the validation loss.
+        held_out: for `validation=` among those, a DataLoader or a list of batches for
+            `compute_loss`. One is drawn whenever the optimizer wants it, with the model in eval
+            mode. Its term that is named as `primary` is the validation loss.
         **kwargs: as for the other base.
     """
 

@@ -37,7 +37,7 @@ class WrappingTrainer(Trainer):
         described = super().create_optimizer(*args, **kwargs)
         if self.mgda_optimizer is None:
             self.optimizer = MGDAOptimizer(described, **self._mgda_options)
-        checkpointing = self.args.gradient_checkpointing_kwargs or {"use_reentrant": False}
+        checkpointing: Any = self.args.gradient_checkpointing_kwargs or {"use_reentrant": False}
         if self.args.gradient_checkpointing and checkpointing.get("use_reentrant") is False:
             # That gradient would cost a second pass. Re-entrant checkpointing needs it, and without
             # it would train nothing, in place of being refused.

@@ -80,7 +80,7 @@ class Limited(NamedTuple):
         return max(self.caution * equal, min(1.0, equal / 10))
 
     def observed(self, own: float, others: float, cosine: float) -> "Limited":
-        """At the cap, a gradient that shrinks earns more weight only as far as it opposes the others.
+        """At the cap, a gradient that shrinks gains weight only as far as it opposes the others.
 
         Otherwise it is noise, which shrinks with the learning rate whatever the weight.
         """

@@ -106,7 +106,8 @@ class Primary(Goal):
         if dropped := [task for task, agreement in state.items() if agreement.factor < 0.1]:
             return {
                 "advice": f"primary has dropped {', '.join(dropped)}, as the training gradient of "
-                f"{self.value} does not agree. It drops regularisers too: list those in fixed, or pass validation=."
+                f"{self.value} does not agree. It drops regularisers too: list those in fixed, "
+                "or pass validation=."
             }
         return {}
 
