@@ -21,12 +21,11 @@ OPTIONS = {
 
 def start(rank, **options):
     """With a rank of None, this process trains alone."""
-    model, group = Net(), None
-    if rank is None:
-        group = torch.distributed.new_subgroups(1)[0]
+    model = Net()
+    options |= {"process_group": None} if rank is None else {}
     adam = torch.optim.Adam(model.parameters(), 0.01)
     wrapped = model if rank is None else DDP(model)
-    return model, wrapped, MGDAOptimizer(adam, process_group=group, **options)
+    return model, wrapped, MGDAOptimizer(adam, **options)
 
 
 def gives_the_large_batch(name, rank):
@@ -61,9 +60,12 @@ def with_a_rare_term(rank, first, **options):
     return optimizer, " ".join(str(warning.message) for warning in said)
 
 
-def auto_warns_of_a_term_that_it_never_measures(rank):
-    assert "never there when" in with_a_rare_term(rank, 5, rule="auto", every=17)[1]
-    assert "never there when" not in with_a_rare_term(rank, 5, rule="balanced", every=17)[1]
+def auto_warns_of_a_term_that_gets_no_weight(rank):
+    never_measured, measured_once, balanced = (
+        "seldom there" in with_a_rare_term(rank, 5, rule=rule, every=every)[1]
+        for rule, every in (("auto", 17), ("auto", "auto"), ("balanced", 17))
+    )
+    assert (never_measured, measured_once, balanced) == (True, rank == 1, False)
 
 
 def a_limit_is_on_the_mean_over_the_ranks_that_had_it(rank):
@@ -72,7 +74,7 @@ def a_limit_is_on_the_mean_over_the_ranks_that_had_it(rank):
 
 
 CHECKS = {name: partial(gives_the_large_batch, name) for name in OPTIONS}
-CHECKS["rare term"] = auto_warns_of_a_term_that_it_never_measures
+CHECKS["rare term"] = auto_warns_of_a_term_that_gets_no_weight
 CHECKS["rare limit"] = a_limit_is_on_the_mean_over_the_ranks_that_had_it
 
 

@@ -54,7 +54,7 @@ def test_a_limit_ends_at_the_constrained_optimum(rule, limited, limit, begin):
     def losses_of(x):
         return {"main": to_the_target(x), "radius": limited(x)}
 
-    x, optimizer = minimise(rule, losses_of, begin, limits={"radius": limit})
+    x, optimizer = minimise(rule, losses_of, begin, 900, limits={"radius": limit})
     close(x, [0.6, 0.8], 0.08)  # the point of the unit disc that is nearest to (3, 4)
     assert optimizer.summary().binding == ["radius"]
 

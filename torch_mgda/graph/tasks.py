@@ -59,13 +59,14 @@ class Tasks:
 
 
 def read_losses(losses: Losses) -> Tasks:
+    named = type(losses) is dict or isinstance(losses, Mapping)  # the first test is far quicker
     if isinstance(losses, Tensor):
         if losses.ndim != 1:
             raise ValueError(f"The losses are one tensor of shape {tuple(losses.shape)}. {FORMS}")
         names = _positions_as_names(len(losses))
-    elif isinstance(losses, Iterable):
-        items = list(losses.items() if isinstance(losses, Mapping) else enumerate(losses))
-        names = tuple(str(name) for name, _ in items)
+    elif named or isinstance(losses, Iterable):
+        scalars: list[Any] = list(losses.values() if named else losses)  # type: ignore[union-attr]
+        names = tuple(map(str, losses)) if named else _positions_as_names(len(scalars))
     else:
         raise TypeError(f"The losses are a {type(losses).__name__}. {FORMS}")
     if not names:
@@ -74,13 +75,12 @@ def read_losses(losses: Losses) -> Tasks:
         raise ValueError(f"The tasks' names must differ as strings, but they are {names}.")
     if isinstance(losses, Tensor):
         return Tasks(names, False, losses)
-    scalars: list[Any] = [loss for _, loss in items]
     if not _are_alike_scalars(scalars):
         tensors = [loss for loss in scalars if isinstance(loss, Tensor)]
         like = max(tensors, key=lambda loss: loss.requires_grad, default=torch.zeros(()))
         scalars = [_scalar(name, loss, like) for name, loss in zip(names, scalars)]
-    constant = tuple(name for name, loss in zip(names, scalars) if not loss.requires_grad)
-    return Tasks(names, isinstance(losses, Mapping), torch.stack(scalars), scalars, constant)
+    constant = tuple([name for name, loss in zip(names, scalars) if not loss.requires_grad])
+    return Tasks(names, named, torch.stack(scalars), scalars, constant)
 
 
 @functools.lru_cache(4)
@@ -90,8 +90,9 @@ def _positions_as_names(count: int) -> tuple[str, ...]:
 
 def _are_alike_scalars(losses: list[Any]) -> bool:
     """The usual case, which needs no conversion."""
-    tensors = all(isinstance(loss, Tensor) and not loss.ndim for loss in losses)
-    return tensors and len({loss.device for loss in losses}) == 1
+    if {*map(type, losses)} != {Tensor}:
+        return False
+    return {(loss.ndim, loss.device) for loss in losses} == {(0, losses[0].device)}
 
 
 def _scalar(name: str, loss: object, like: Tensor) -> Tensor:

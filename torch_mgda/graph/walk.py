@@ -75,6 +75,8 @@ class Graph:
         return list(filter(internals.has_static_graph, self.ddp_outputs))
 
     def tensors(self, mask: Mask) -> list[Tensor]:
+        if mask + 1 == 1 << len(self.targets):  # the usual case
+            return list(self.targets)
         return [self.targets[number] for number in members(mask)]
 
     def grad_input(self, target: int) -> Tensor | GradientEdge:

@@ -1,7 +1,9 @@
 """The totals of a run, from which its `Summary` is made."""
 
+import itertools
 import math
-from collections.abc import Collection, Mapping
+import operator
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,6 +14,7 @@ from .report import Report
 
 CONFLICT = -0.1  # a cosine under this counts as a conflict
 OUTLIER = 10  # times the mean of all other values
+MOST_WAITING = 32
 
 
 class Mean(NamedTuple):
@@ -21,8 +24,12 @@ class Mean(NamedTuple):
     length: int = 0
     largest: float = 0.0
 
-    def plus(self, value: float, times: int = 1) -> "Mean":
-        return Mean(self.total + times * value, self.length + times, max(self.largest, value))
+    def plus(self, value: float) -> "Mean":
+        return self.plus_repeated([value], [1])
+
+    def plus_repeated(self, values: Sequence[float], times: Sequence[int]) -> "Mean":
+        total = sum(map(operator.mul, values, times), self.total)
+        return Mean(total, self.length + sum(times), max(self.largest, *values))
 
     @property
     def value(self) -> float:
@@ -53,16 +60,25 @@ class Streak(NamedTuple):
     guarded: Mapping[str, float] = {}
     excluded: Collection[str] = ()
 
+    def relative_weights(self) -> list[float]:
+        """Each task's, over the geometric mean of those that the rule chose."""
+        tasks, weights, _, guarded, excluded = self
+        logs = [math.log(abs(w)) for task, w in weights.items() if w and task not in excluded]
+        typical = math.exp(math.fsum(logs) / (len(logs) or 1))
+        return [weights.get(task, typical) * guarded.get(task, 1.0) / typical for task in tasks]
+
 
 class Ledger(NamedTuple):
     steps: int = 0
     measurements: int = 0
     accounts: Mapping[str, Account] = {}
-    """Without the streak."""
+    """Without the streak, and those that are waiting."""
     conflicts: Tensor = torch.zeros(0, 0, dtype=torch.int32, device="cpu")
     """For each pair of the first `accounts`, the measurements in which they conflicted."""
     streak: Streak = Streak()
     streak_steps: int = 0
+    waiting: tuple[tuple[Streak, int], ...] = ()
+    """Earlier streaks, with their steps. Adding several to the accounts at once is far cheaper."""
 
     @property
     def tasks(self) -> dict[str, None]:
@@ -72,21 +88,32 @@ class Ledger(NamedTuple):
     def after_step(self, step: Streak) -> "Ledger":
         if step == self.streak:
             return self._replace(steps=self.steps + 1, streak_steps=self.streak_steps + 1)
-        return self.flushed()._replace(steps=self.steps + 1, streak=step, streak_steps=1)
+        waiting = (*self.waiting, (self.streak, self.streak_steps))
+        ledger = Ledger(self.steps + 1, *self[1:4], step, 1, waiting)
+        is_alike = step.tasks == self.streak.tasks  # so that `tasks` need not look at the waiting
+        return ledger if is_alike and len(waiting) < MOST_WAITING else ledger.without_waiting()
+
+    def without_waiting(self) -> "Ledger":
+        """With the streaks that are waiting added to the accounts."""
+        accounts = dict(self.accounts)
+        for (tasks, notes), alike in itertools.groupby(
+            self.waiting, lambda pair: (pair[0].tasks, pair[0].notes)
+        ):
+            streaks, steps = zip(*alike)
+            for task, weights in zip(tasks, zip(*map(Streak.relative_weights, streaks))):
+                old = accounts.get(task, Account())
+                counts = old.notes
+                if note := notes.get(task):
+                    counts = {**counts, note: counts.get(note, 0) + sum(steps)}
+                accounts[task] = Account(
+                    old.weight.plus_repeated(weights, steps), *old[1:-1], counts
+                )
+        return self._replace(accounts=accounts, waiting=())
 
     def flushed(self) -> "Ledger":
-        """With the streak added to the accounts."""
-        (tasks, weights, notes, guarded, excluded), steps = self.streak, self.streak_steps
-        logs = [math.log(abs(w)) for task, w in weights.items() if w and task not in excluded]
-        typical, accounts = math.exp(math.fsum(logs) / (len(logs) or 1)), dict(self.accounts)
-        for task in tasks:
-            old = accounts.get(task, Account())
-            weight = weights.get(task, typical) * guarded.get(task, 1.0) / typical
-            counts = old.notes
-            if note := notes.get(task):
-                counts = {**counts, note: counts.get(note, 0) + steps}
-            accounts[task] = Account(old.weight.plus(weight, steps), *old[1:-1], counts)
-        return Ledger(self.steps, self.measurements, accounts, self.conflicts)
+        """With every step added to the accounts."""
+        waiting = (*self.waiting, (self.streak, self.streak_steps))
+        return Ledger(*self[:4], waiting=waiting).without_waiting()
 
     def after_measuring(
         self, report: Report, measurement: Measurement, with_gradient: Collection[str]

@@ -197,6 +197,7 @@ def _read_progress(ours: dict[str, Any], goals: Goals, params: float) -> Progres
 
 
 def _plain_ledger(ledger: Ledger) -> dict[str, Any]:
+    ledger = ledger.without_waiting()
     tasks, *tables, excluded = ledger.streak
     return {
         "steps": ledger.steps,

@@ -5,6 +5,8 @@ import contextlib
 import copy
 import functools
 import gc
+import itertools
+import operator
 import re
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -119,8 +121,8 @@ def scaled(tensors: list[Tensor], factors: list[float]) -> Sequence[Tensor]:
 def any_non_finite(tensors: list[Tensor], device: torch.device) -> Tensor:
     """1.0 or 0.0, on `device`. It takes one call for each kind of tensor, and does not wait."""
     kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
-    for tensor in tensors:
-        kinds.setdefault((tensor.device, tensor.dtype), []).append(tensor)
+    for kind, alike in itertools.groupby(tensors, operator.attrgetter("device", "dtype")):
+        kinds.setdefault(kind, []).extend(alike)
     flag = torch.zeros((), dtype=torch.float32, device=device)
     for (place, dtype), group in kinds.items():
         if place == device and dtype == torch.float32 and place.type in ("cpu", "cuda"):
@@ -173,8 +175,7 @@ def backward_id() -> int:
     return torch._C._current_graph_task_id()
 
 
-def backward_will_run(node: Node) -> bool:
-    return torch._C._will_engine_execute_node(node)
+backward_will_run: Callable[[Node], bool] = torch._C._will_engine_execute_node
 
 
 def backward_wants(leaf: Tensor) -> bool:

@@ -70,12 +70,15 @@ class Advice:
         """A step has measured because some rank had a new task in the step before."""
         self._misses = 0 if found else self._misses + 1
         if self._misses == MISSES:
-            self.say(
-                "missed task",
-                "A task that only some ranks have, now and then, is never there when the gradients "
-                "are measured, so this rule cannot give it a proper weight. Pass it on all ranks "
-                "in the same step, list it in fixed=, or use MGDAOptimizer.balanced.",
-            )
+            self.on_rare_task("that only some ranks have")
+
+    def on_rare_task(self, name: str) -> None:
+        self.say(
+            "rare task",
+            f"The task {name} is seldom there when the gradients are measured, so this rule gives "
+            "it no proper weight on the shared parameters. Pass it in every step, list it in "
+            "fixed=, or use MGDAOptimizer.balanced.",
+        )
 
     def on_separate_micro_batches(self) -> None:
         self.say(

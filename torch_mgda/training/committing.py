@@ -17,10 +17,21 @@ def commit(run: Run) -> None:
     if (step := run.closed) is None:
         return
     before, run.progress, run.closed = run.progress, committed(run), None
-    if before.has_unmeasured_task and step.solved and run.goals.traits.is_older:
-        run.advice.on_search_for_task(found=run.progress.tasks != before.tasks)
+    if run.goals.traits.is_older:
+        _warn_of_rare_tasks(run, before, step)
     if step.skipped and not step.warned and _was_skipped(step):
         warn_non_finite(step, "Skipped the last step")  # the device did, and only now do we know
+
+
+def _warn_of_rare_tasks(run: Run, before: Progress, step: OpenStep) -> None:
+    """The older rules weigh a task only on the steps that measure it."""
+    if step.solved:
+        if before.has_unmeasured_task:
+            run.advice.on_search_for_task(found=run.progress.tasks != before.tasks)
+    elif before.measured and step.weights and len(before.measured.tasks) < len(before.tasks):
+        for task in {*step.tasks} - {*before.measured.tasks, *run.goals.excluded}:
+            if step.weights.shared.get(task) == 0 and run.goals.setting.priority.get(task, 1):
+                run.advice.on_rare_task(repr(task))
 
 
 def committed(run: Run) -> Progress:

@@ -105,8 +105,8 @@ class Auto(MGDA):
         return dataclasses.replace(weights, heads=heads)
 
     def _guards(self, stats: dict[str, LossStats]) -> dict[str, Guard]:
-        stats = stats if self.remembers else {}
-        return {t: Guard(0.0, JUMP * v.magnitude, CUT_TO * v.magnitude) for t, v in stats.items()}
+        sizes = {task: v.magnitude for task, v in stats.items()} if self.remembers else {}
+        return {task: Guard(0.0, JUMP * size, CUT_TO * size) for task, size in sizes.items()}
 
     def warnings(self, state: Any, step: int) -> dict[str, str]:
         if self._ignores_conflict or not is_early(step):
