@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 .PHONY: demo test test-fast lint docs format benchmarks oldest packaging
 
 demo: .venv/extra-demo .venv/built
-	$(BIN)/python examples/multimnist.py
+	$(BIN)/python examples/physics_informed.py
 
 test: .venv/extra-dev .venv/built
 	$(BIN)/python -m pytest -n 2 --dist loadfile

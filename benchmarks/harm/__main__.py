@@ -74,7 +74,7 @@ def _row(runs: list[Comparison]) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=UNSEEN, help="the first scenario's number")
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--worst", type=int, default=0, help="also describe this many runs")
     parser.add_argument("--log", type=Path, default=Path("runs/harm.jsonl"))

@@ -1,1 +1,1 @@
-"""Runs the backward passes and holds their results. Each way of running them has a file."""
+"""Runs the backward passes and keeps their results. Each way of running them has a file."""

@@ -28,7 +28,7 @@ class Comparison(NamedTuple):
 
 
 class Passes:
-    """A plan for one batch. It holds no results: each stage returns its own."""
+    """A plan for one batch. It keeps no results: each stage returns its own."""
 
     runs_once = False
     """Whether no node is run twice, so that the graph needs no protection."""

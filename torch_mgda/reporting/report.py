@@ -144,7 +144,7 @@ class Report:
     def stationarity(self) -> float:
         """From 0, where no direction lowers every loss, to 1, where all tasks agree.
 
-        It is `min_norm` for gradients of unit length.
+        It is `min_norm` for gradients of unit norm.
         """
         if self.non_finite or not self.compared:
             return math.nan

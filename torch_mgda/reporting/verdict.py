@@ -1,4 +1,4 @@
-"""The sentences of a summary's advice that hold under any rule."""
+"""The sentences of a summary's advice that apply under any rule."""
 
 from collections.abc import Collection, Mapping
 

@@ -46,7 +46,7 @@ class Weights:
     guards: Mapping[str, Guard] = dataclasses.field(default_factory=dict)
     """A `Guard` for any of the tasks. They act between measurements."""
     notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    """A word or two on any task's weight. `summary()` prints those that held in most steps."""
+    """A word or two on any task's weight. `summary()` prints those given in most steps."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"guards": {}, "notes": {}} | state)  # older pickles lack them
@@ -64,7 +64,7 @@ class Setting:
     priority: ByTask = dataclasses.field(default_factory=dict)
     """The user's. It is applied to the rule's weights, so a rule need not read it."""
     primary: str | None = None
-    """The user's. The same holds for it."""
+    """The user's. The same is true of it."""
     excluded: frozenset[str] = frozenset()
     """The tasks that a goal weighs, such as limited ones. The rule is not shown them."""
     validation: str | None = None

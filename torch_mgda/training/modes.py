@@ -53,7 +53,7 @@ def with_features(run: Run, call: Call, accumulate: bool) -> Call:
     if call.graph.features or not call.graph.roots:
         return call
     if wanted == "auto" and _may_approximate(run, call, accumulate) and not call.params.chosen:
-        # Lengths at the features are in other units, so the first step decides for the run.
+        # Norms at the features are in other units, so the first step decides for the run.
         many = len(call.graph.roots) >= TASKS_FOR_FEATURES
         tries = last.mode == "features" if last else many and _is_large(call)
         tries = tries and choose(run, call, accumulate).name != "norms"

@@ -56,7 +56,7 @@ def read_mode(mode: str | None, sketch: int | None, batched: bool | int, default
     if sketch is not None and (type(sketch) is not int or not 0 < sketch < 2**31):
         raise ValueError(f"sketch must be a positive integer such as 2**18, not {sketch!r}.")
     if sketch and batched:
-        raise ValueError("batched=True holds all gradients at once, and sketch none. Drop one.")
+        raise ValueError("batched=True keeps all gradients at once, and sketch none. Drop one.")
     if int(batched or 0) < 0:
         raise ValueError(f"batched must be True, False or a number of tasks, not {batched}.")
     implied = "sketch" if sketch else "batched" if batched else None

@@ -146,7 +146,7 @@ class Run:
         self.assigned: set[str] = set()
         """The goals that were changed during training, and so belong in a checkpoint."""
 
-        # Facts about the model, which hold whether or not the step that showed them is taken.
+        # Facts about the model, true whether or not the step that showed them is taken.
         self.overlapping: Positions = frozenset()
         """The parameters that are known to be truly shared, and need no further look."""
         self.passes_communicate = False

@@ -173,7 +173,7 @@ class MGDAMixin(WrappingTrainer):
             tasks = sorted(set().union(*steps))
             if len(steps) == STEPS_APART and len(tasks) > 1 == max(map(len, steps)):
                 warnings.warn(
-                    f"The tasks {tasks} take turns, so their gradients' lengths are compared, but "
+                    f"The tasks {tasks} take turns, so their gradients' norms are compared, but "
                     "never their directions. To have a batch of each in every step, set "
                     f"gradient_accumulation_steps={len(tasks)} and, with sentence-transformers, "
                     "multi_dataset_batch_sampler='round_robin'.",

@@ -130,11 +130,11 @@ class Validation(Goal):
         norms = measurement.named(measurement.norms)
         gap = min(FIRST_GAP + step.number // 20, STEPS_PER_TASK * len(norms))
         wait, count = gap - 1, state.measurements + 1
-        if not (length := norms[self.value]):
+        if not (own_norm := norms[self.value]):
             return State(state.tasks, wait, count, state.idle + 1)
         products = measurement.named(measurement.gram[measurement.tasks.index(self.value)])
         fresh = {
-            task: state.tasks.get(task, Evidence()).after(products[task] / length / norm, norm)
+            task: state.tasks.get(task, Evidence()).after(products[task] / own_norm / norm, norm)
             for task, norm in norms.items()
             if norm and task not in self.setting.excluded
         }
