@@ -84,7 +84,7 @@ def unexplained(item):
 def is_protocol(item, name):
     """The hooks and attributes of other libraries' classes are explained by those libraries."""
     optimizer_attributes = ("param_groups", "state", "defaults")
-    if item.module.parent.name == "rules" and item.name != "Rule" and hasattr(rules.Rule, name):
+    if item.name in rules.__all__ and item.name != "Rule" and hasattr(rules.Rule, name):
         return True
     if item.name.startswith("ParetoStationarity") or name in optimizer_attributes:
         return True

@@ -270,7 +270,9 @@ class MGDAOptimizer(Optimizer):
     @property
     def weights(self) -> dict[str, float]:
         """The last step's weight of each loss, by name. It is empty before the first step."""
-        return dict(committed(self._run).state.last.weights)
+        progress = committed(self._run)
+        weights = progress.state.last.weights
+        return {task: weights[task] for task in progress.ledger.tasks if task in weights}
 
     def weighted_sum(self, losses: Losses) -> Tensor:
         """The losses' ordinary sum under `weights`. It changes nothing, so L-BFGS can finish on it.

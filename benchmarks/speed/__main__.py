@@ -25,7 +25,9 @@ def main() -> None:
         "settled": lambda: settled.settled(args.workloads),
         "whole": lambda: whole.whole_runs(args.tables, args.rounds),
         "physics": whole.physics_runs,
-        "validation": lambda: whole.validation_runs(Folders(args.tables or Path("data"), args.mnist, None)),
+        "validation": lambda: whole.validation_runs(
+            Folders(args.tables or Path("data"), args.mnist, None)
+        ),
         "cuda": cuda.prediction,
         "growth": lambda: steps.growth(args.rounds, args.plot),
     }
@@ -35,7 +37,9 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=names, default=names)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--plot", type=Path, default=Path("growth.png"))
-    parser.add_argument("--tables", type=Path, help="has qm9.csv.gz, sarcos.csv.gz, diamonds.csv.gz")
+    parser.add_argument(
+        "--tables", type=Path, help="has qm9.csv.gz, sarcos.csv.gz, diamonds.csv.gz"
+    )
     parser.add_argument("--mnist", type=Path, help="a folder of IDX files; by default, a download")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {torch_mgda.backend()}")

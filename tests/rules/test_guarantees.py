@@ -108,6 +108,15 @@ def test_a_repair_is_announced_once_and_ends_with_its_cause(inner, norms):
     assert [run.step((8, 1)) for _ in range(20)][-1] == [1, 1]  # the old peaks are forgotten
 
 
+@pytest.mark.filterwarnings("ignore:The gradient of")
+@pytest.mark.parametrize("inner", [torch.optim.Adam, torch.optim.SGD])
+def test_a_lowering_ends_although_it_has_made_its_task_lag_behind(inner):
+    run = Scripted(inner, every=2)
+    for _ in range(40):
+        run.step((1000, 1))
+    assert [run.step((0.1, 0.01)) for _ in range(100)][-1][0] >= 1
+
+
 def test_within_1_says_what_the_default_would_do():
     run = Scripted(torch.optim.Adam, within=1)
     with warnings.catch_warnings():
@@ -159,6 +168,31 @@ def test_a_constant_in_another_loss_does_not_move_a_limit(constant):
 )
 def test_a_limit_is_on_the_mean_over_the_micro_batches_that_had_it(loop):
     assert limited(parts=3, **loop) == pytest.approx(0.25, rel=0.08)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("share", [0.5, 0.1])
+def test_a_limit_is_on_the_mean_of_a_loss_that_is_zero_in_most_batches(share):
+    x, seen = nn.Parameter(torch.zeros(10)), []
+    optimizer = MGDAOptimizer.balanced(torch.optim.Adam([x], 0.01), limits={"d": 0.25})
+    for is_costly in torch.rand(1800) < share:
+        main = (x - 1 - 0.1 * torch.randn(10)).square().mean()
+        optimizer.zero_grad()
+        optimizer.combine({"main": main, "d": is_costly / share * x.square().mean()}).backward()
+        optimizer.step()
+        seen.append(x.square().mean().item())
+    assert statistics.fmean(seen[-1000:]) == pytest.approx(0.25, rel=0.35)  # 1 without the limit
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_a_limit_is_met_after_the_other_task_has_been_solved(unit):
+    x = nn.Parameter(torch.ones(2))
+    optimizer = MGDAOptimizer.balanced(torch.optim.SGD([x], 0.1), limits={"d": 1e-3 * unit})
+    for _ in range(500):
+        optimizer.zero_grad()
+        optimizer.combine({"main": x[0] ** 2, "d": unit * x[1] ** 2}).backward()
+        optimizer.step()
+    assert x[1] ** 2 < 1.05e-3
 
 
 @settings(max_examples=8)

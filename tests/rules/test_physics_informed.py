@@ -41,7 +41,7 @@ def solve(problem, wrap, steps):
 def test_the_first_step_is_the_manuals_formula_on_all_parameters(seed):
     generator = torch.Generator().manual_seed(seed)
     rows, own = torch.randn(3, 6, generator=generator).double(), torch.rand(3, generator=generator)
-    values = (3 * torch.randn(3, generator=generator)).exp().double()
+    values = torch.randn(3, generator=generator).exp().double()
     x, heads = (
         nn.Parameter(torch.zeros(6).double()),
         nn.ParameterList([*torch.zeros(3, 1).double()]),
@@ -53,7 +53,9 @@ def test_the_first_step_is_the_manuals_formula_on_all_parameters(seed):
 
     whole = torch.cat([rows, own.diag()], 1)
     aim = (values / whole.norm(dim=1)) ** 0.15
-    weights = dense.aimed_at_sum(whole, aim / aim.log().mean().exp())
+    aim /= aim.log().mean().exp()
+    weights, norms = dense.aimed_at_sum(whole, aim), whole.norm(dim=1)
+    weights = (weights / (weights @ whole).square().sum()).clamp(aim / norms / 1e3, 5 * aim / norms)
     close(optimizer.report.weights, weights / (weights @ whole).norm(), 1e-3)
     assert (whole @ (optimizer.report.weights @ whole) > 0).all()
 
@@ -103,6 +105,16 @@ def test_no_weight_runs_away(kind):
         weights.append(optimizer.report.weights.max())
     assert max(weights) < 1e12
     assert abs(x[0] + 0.1 * x[1] - 3) < 0.01
+
+
+@pytest.mark.parametrize(("size", "weight"), [(1, 1000), (100, 0.2)])
+def test_a_loss_that_is_far_ahead_gains_no_weight_if_it_has_a_network_of_its_own(size, weight):
+    """The two gradients are at right angles, and have the sensitivity 2."""
+    x, source = nn.Parameter(torch.tensor([1e-6, 1.0])), nn.Parameter(torch.zeros(size))
+    optimizer = MGDAOptimizer.physics_informed(torch.optim.Adam([x, source]), shared_params=[x])
+    optimizer.combine([(x[0] - 0 * source.sum()) ** 2, x[1] ** 2]).backward()
+    first, second = optimizer.report.weights
+    assert first / second == pytest.approx(weight * 1e-6**0.15, rel=1e-3)
 
 
 def test_it_measures_on_a_fixed_budget():

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
@@ -31,6 +31,8 @@ class Measurement:
     summed: float = 1.0
     """If undivided micro-batches were added up, their number. The losses and the gradients are
     then that many times their means."""
+    head_sizes: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    """For each task that alone reaches some parameters, their number of elements."""
 
     @functools.cached_property
     def norms(self) -> Tensor:

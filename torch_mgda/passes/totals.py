@@ -76,10 +76,19 @@ def gather_totals(
         shared=tuple(sorted(sharing.shared)),
         noise=noise,
         summed=abs(total / factor) or 1.0,
+        head_sizes=_head_sizes(layout, sharing),
     )
     presence = {task: share / factor for task, share in zip(sharing.tasks, shares)}
     named, count = measurement.named(measurement.losses), len(batches) * layout.ranks.size
     return measurement, Losses(factor, named, presence, {}, count)
+
+
+def _head_sizes(layout: Layout, sharing: Sharing) -> dict[str, int]:
+    sizes: dict[str, int] = {}
+    for position, task in sharing.owners.items():
+        if task is not None and position >= 0 and position not in sharing.shared:
+            sizes[task] = sizes.get(task, 0) + layout.params.tensors[position].numel()
+    return sizes
 
 
 def _head_squares(layout: Layout, jacobian: Jacobian, sharing: Sharing, exact: bool) -> Tensor:

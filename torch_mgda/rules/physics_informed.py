@@ -26,7 +26,11 @@ FLATNESS_POWER, MOST_EMPHASIS = 0.15, 10.0
 LEAST_SHARE, LEAST_KEPT, MOST_GROWTH = 0.5, 0.001, 5.0
 JUMP = 4.0  # a loss of more than this many times its mean is clipped
 # So that no weight runs away: shares of a task's own peaks, and of the largest gradient of any.
-LEAST_SENSITIVITY, LEAST_LOSS, LEAST_NORM = 1e-3, 1e-12, 1e-12
+LEAST_SENSITIVITY, LEAST_LOSS, LEAST_NORM = 0.01, 1e-12, 1e-12
+# And shares of the longest distance. A network of its own, as for an unknown source term, can take
+# a loss to zero while the solution is still wrong, and a large weight would then lock that in.
+LEAST_DISTANCE, LEAST_DISTANCE_WITH_NETWORK = 0.001, 5.0
+NETWORK_SIZE = 32  # elements of a head: more than a few coefficients, or an output bias
 
 
 class Task(NamedTuple):
@@ -38,11 +42,21 @@ class Task(NamedTuple):
     peak_sensitivity: float
     coefficient: float = 1.0
     """Of its unit gradient in the update."""
+    least_distance: float = LEAST_DISTANCE
 
     @property
     def norm(self) -> float:
         """The estimate of its gradient's norm."""
         return self.sensitivity * math.sqrt(self.loss)
+
+    @property
+    def distance(self) -> float:
+        """Gradient norm over curvature: about how far the parameters are from its minimum."""
+        return self.norm / self.peak_sensitivity**2
+
+    def divisor(self, longest_distance: float) -> float:
+        """Its norm or, if it is far ahead of another loss, what that would be further back."""
+        return max(self.distance, self.least_distance * longest_distance) * self.peak_sensitivity**2
 
     def after_step(self, loss: float, step: int) -> "Task":
         decay = max(LOSS_DECAY, 1 - LOSS_SLOWING / (step + 1))
@@ -100,7 +114,10 @@ class PhysicsInformed(Rule):
         """weight = coefficient / (s sqrt(L)), so that the update's norm stays near 1."""
         peaks = (t.peak_sensitivity * math.sqrt(t.peak_loss) for t in state.tasks.values())
         least = LEAST_NORM * max(peaks, default=0.0)  # a gradient under this is only rounding
-        weights = {name: t.coefficient / max(t.norm, least) for name, t in state.tasks.items()}
+        longest = max((task.distance for task in state.tasks.values()), default=0.0)
+        weights = {
+            n: t.coefficient / max(t.divisor(longest), least) for n, t in state.tasks.items()
+        }
         limits = {name: JUMP * state.batches * task.loss for name, task in state.tasks.items()}
         guards = {name: Guard(-limit, 2 * limit, 2 * limit) for name, limit in limits.items()}
         idle = dict.fromkeys(state.idle, min(weights.values(), default=1.0))
@@ -174,6 +191,8 @@ def _with_measurement(state: State, measurement: Measurement) -> State:
         loss, sensitivity = losses[name], norms[name] / math.sqrt(losses[name])
         first = Task(loss, loss, sensitivity, sensitivity)
         tasks[name] = tasks.get(name, first).after_measuring(sensitivity, decay)
+        if measurement.shared and measurement.head_sizes.get(name, 0) >= NETWORK_SIZE:
+            tasks[name] = tasks[name]._replace(least_distance=LEAST_DISTANCE_WITH_NETWORK)
 
     cosines = rearranged(state.cosines, list(tasks), list(state.tasks)).clone()
     rows = torch.tensor(places(found, list(tasks)), dtype=torch.long, device="cpu")

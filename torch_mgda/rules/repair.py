@@ -40,19 +40,20 @@ def repair(stats: Stats, adaptive: bool, learning_rate: float) -> Repair:
     if adaptive and is_surely_a_task(largest):
         return _by_recent_norms(stats)
     if adaptive:
-        return _by_peaks(stats, _excess(stats, largest.peak, HUGE_UNDER_ADAM), margin=0.0)
+        return _by_peaks(stats, _excess(stats, largest.peak, HUGE_UNDER_ADAM))
     # Under SGD, a small learning rate was evidently chosen for a large gradient.
     usual = max(USUAL_STEP / learning_rate, 1.0) if learning_rate else 1.0
     excess = _excess(stats, largest.peak / usual, HUGE_UNDER_SGD)
     # The larger its steps are already, the less room the rate has for more curvature.
     step = learning_rate * largest.peak * math.exp(-excess)
     margin = max(LEAST_MARGIN, min(step / USUAL_STEP, MOST_MARGIN))
-    return _by_peaks(stats, excess, math.log(margin))
+    return _by_peaks(stats, excess, math.log(margin), usual)
 
 
-def _by_peaks(stats: Stats, excess: float, margin: float) -> Repair:
+def _by_peaks(stats: Stats, excess: float, margin: float = 0.0, usual: float = 1.0) -> Repair:
     by_peaks = corrections(stats)
     logs = log_weights(stats, still_needed(stats, by_peaks), excess, margin)
+    logs = still_large(stats, logs, usual)
     return Repair(logs, _floors(logs, log_weights(stats, by_peaks, excess)))
 
 
@@ -61,7 +62,7 @@ def _by_recent_norms(stats: Stats) -> Repair:
     by_peaks, largest = corrections(stats), stats[_largest(stats)]
     excess = _excess(stats, max(largest.peak, largest.norms[-1]), HUGE_UNDER_ADAM)
     wanted = {task: max(c, by_peaks[task]) for task, c in following(stats, by_peaks).items()}
-    logs = log_weights(stats, still_needed(stats, wanted), excess)
+    logs = still_large(stats, log_weights(stats, still_needed(stats, wanted), excess))
     floors = _floors(logs, log_weights(stats, by_peaks, excess))
     # As the gradients fall, Adam's memory of their peak would shrink its steps.
     spread, fallen = max(logs.values()) - min(logs.values()), largest.peak / largest.recent
@@ -111,6 +112,16 @@ def still_needed(stats: Stats, wanted: ByTask) -> dict[str, float]:
     """c <= 2 (the gap of the recent norms - log 2), so a repair ends when its cause has gone."""
     gaps = _gaps({task: stats[task].recent for task in wanted})
     return {t: min(c, max(2 * (gaps[t] - math.log(EVEN)), 0.0)) for t, c in wanted.items()}
+
+
+def still_large(stats: Stats, logs: ByTask, usual: float = 1.0) -> dict[str, float]:
+    """log weight >= -(the widest gap of the recent norms + log(the largest of them / usual)).
+
+    A lowered task lags behind, which keeps its gap wide. So the gap alone would never end a repair.
+    """
+    norms = [stats[task].recent for task in compared_tasks(stats)]
+    least = min(math.log(min(norms) / max(norms)) + math.log(usual / max(norms)), 0.0)
+    return {task: max(log, least) for task, log in logs.items()}
 
 
 def log_weights(

@@ -58,7 +58,7 @@ def _limits(old: dict[str, Any]) -> dict[str, Any]:
     limits = {}
     for task, (mean, setpoint, reach, *_) in old["controls"].items():
         weight = abs(weights.get(task, 0.0)) / typical or 1.0
-        controller = list(Controller(mean, setpoint, min(mean, 0.0), max(mean, reach), 0.0))
+        controller = list(Controller(mean, mean, setpoint, min(mean, 0.0), max(mean, reach), 0.0))
         limits[task] = [controller, [0.0, 0.0], [0.0, 0.0], weight, weight, 1.0, weight, 1, 0.0]
     return limits
 

@@ -7,7 +7,11 @@ tasks' update. So no other loss's value enters, and neither do this one's units.
 import math
 from typing import NamedTuple
 
-LOSS_DECAY = 0.9  # the share that the past keeps, at each step
+# The share of the newest loss in the moving average. A long average makes the loss oscillate, so
+# it is only as long as is needed for this standard error, in units of the limit.
+LEAST_RATE, MOST_RATE, STANDARD_ERROR = 0.005, 0.25, 0.15
+FULL_SPEED_RATE = 0.05  # under it, the controller slows down in step with its average
+NOISE_DECAY, OUTLIER = 0.99, 10.0  # at each step; in standard deviations
 PROPORTIONAL, INTEGRAL = 4.0, 0.12  # gains on the log pressure
 LEAST_PRESSURE, FIRST_PRESSURE = 1e-3, 0.3
 # Beyond the first of these, more pressure mostly adds noise and starves the other tasks. So the
@@ -24,6 +28,7 @@ PATIENCE, STUCK = 150, 0.9
 class Controller(NamedTuple):
     mean: float
     """The moving average of the loss."""
+    latest: float
     setpoint: float
     """The limit, or a value on the way down to it."""
     low: float
@@ -31,6 +36,8 @@ class Controller(NamedTuple):
     """The range that `mean` has covered."""
     integral: float = math.log(FIRST_PRESSURE)
     cap: float = FIRST_CAP
+    variance: float = 0.0
+    """Of the loss between batches, in units of the limit."""
     saturated_steps: int = 0
     """The steps in a row at the cap, since the gap last shrank."""
     gap: float = 0.0
@@ -41,7 +48,18 @@ class Controller(NamedTuple):
 
     @classmethod
     def at(cls, loss: float) -> "Controller":
-        return cls(loss, loss, loss, loss)
+        return cls(loss, loss, loss, loss, loss)
+
+    @property
+    def rate(self) -> float:
+        """An average at the rate r has r / 2 of the variance of what it averages."""
+        if not self.variance:
+            return MOST_RATE
+        return max(LEAST_RATE, min(2 * STANDARD_ERROR**2 / self.variance, MOST_RATE))
+
+    @property
+    def speed(self) -> float:
+        return min(self.rate / FULL_SPEED_RATE, 1.0)
 
     def unit(self, limit: float) -> float:
         """What an error is measured in: the limit's own size, if the loss has moved that far."""
@@ -67,36 +85,50 @@ class Controller(NamedTuple):
     def after(
         self, loss: float, limit: float, opposition: float, learning_rate: float
     ) -> "Controller":
-        mean = LOSS_DECAY * self.mean + (1 - LOSS_DECAY) * loss
-        setpoint = limit + APPROACH * max(self.setpoint - limit, 0.0)
-        now = Controller(mean, setpoint, min(self.low, mean), max(self.high, mean))
+        now, is_saturated = self._averaged(loss, limit), self.pressure(limit) >= self.cap
         # A hinge cannot go under a limit of zero, so being exactly there must ease the pressure.
         error = -1.0 if loss == limit else now.error(limit)
-        is_saturated = self.pressure(limit) >= self.cap
-        cap_gain = (
-            INTEGRAL if error < 0 else is_saturated * (CAP_GAIN + OPPOSED_GAIN * opposition**2)
-        )
+        gain = INTEGRAL * now.speed
+        cap_gain = gain if error < 0 else is_saturated * (CAP_GAIN + OPPOSED_GAIN * opposition**2)
         cap = max(FIRST_CAP, min(self.cap * math.exp(cap_gain * error), LAST_CAP))
-        integral = self.integral + INTEGRAL * error
-        now = now._replace(
-            integral=max(math.log(LEAST_PRESSURE), min(integral, math.log(cap))), cap=cap
-        )
+        integral = max(math.log(LEAST_PRESSURE), min(self.integral + gain * error, math.log(cap)))
+        now = now._replace(integral=integral, cap=cap)
         if error < 0.1 or not is_saturated:
-            return now
-        if not self.saturated_steps or mean - limit < STUCK * self.gap:
-            start = {"gap": mean - limit, "learning_rate": learning_rate, "earlier_cap": cap}
-            return now._replace(saturated_steps=1, **start)  # type: ignore[arg-type]
-        # Either more pressure or less noise might still bring the loss down, so one must be tried.
-        more_pressure = learning_rate == self.learning_rate and cap >= min(
-            2 * self.earlier_cap, LAST_CAP
+            return now._replace(saturated_steps=0, out_of_reach=False)
+        return now._saturated(limit, learning_rate)
+
+    def _averaged(self, loss: float, limit: float) -> "Controller":
+        """An outlier is clipped. If such values keep coming, the variance grows until none is."""
+        unit = max(self.unit(limit), abs(self.mean - limit), min(loss, self.latest) - limit)
+        most = OUTLIER * math.sqrt(max(1.0, min(self.variance, 1 / LEAST_RATE)))
+        mean = self.mean + self.rate * max(-most * unit, min(loss - self.mean, most * unit))
+        square = min(abs(loss - self.latest) / unit, most) ** 2 / 2
+        return self._replace(
+            mean=mean,
+            latest=loss,
+            setpoint=limit + APPROACH * max(self.setpoint - limit, 0.0),
+            low=min(self.low, mean),
+            high=max(self.high, mean),
+            variance=square + NOISE_DECAY * (self.variance - square),
         )
+
+    def _saturated(self, limit: float, learning_rate: float) -> "Controller":
+        """After one more step over the limit, with the pressure at its cap."""
+        if not self.saturated_steps or self.mean - limit < STUCK * self.gap:
+            return self._replace(
+                saturated_steps=1,
+                gap=self.mean - limit,
+                learning_rate=learning_rate,
+                earlier_cap=self.cap,
+                out_of_reach=False,
+            )
+        # Either more pressure or less noise might still bring the loss down, so one must be tried.
+        has_doubled = self.cap >= min(2 * self.earlier_cap, LAST_CAP)
+        more_pressure = has_doubled and learning_rate == self.learning_rate
         tried = more_pressure or learning_rate < self.learning_rate / 2
-        return now._replace(
+        return self._replace(
             saturated_steps=self.saturated_steps + 1,
-            gap=self.gap,
-            learning_rate=self.learning_rate,
-            earlier_cap=self.earlier_cap,
-            out_of_reach=self.saturated_steps >= PATIENCE and tried,
+            out_of_reach=self.saturated_steps * self.speed >= PATIENCE and tried,
         )
 
     def is_active(self, limit: float) -> bool:

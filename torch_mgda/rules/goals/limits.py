@@ -19,6 +19,7 @@ from .controller import Controller
 # The share that the past keeps: at each measurement, and at each step.
 NORM_DECAY, COEFFICIENT_DECAY = 0.8, 0.98
 LEAST_NORM = 0.03  # as a share of its peak, so that a vanishing gradient gets no endless weight
+LEAST_PARITY = 1 / 3  # as a share of that of the peaks, so that solved tasks leave it some weight
 MOST_RISE = 1.3  # of a weight, in one step
 JUMP, RECOVERY = 5.0, 1.002  # in the controller's units; of `caution`, in one step
 
@@ -63,7 +64,8 @@ class Limited(NamedTuple):
         """The weight at which its gradient is as large as the other tasks' update."""
         if not (self.own.mean and self.others.mean):
             return self.inherited or 1.0
-        return self.others.mean / max(self.own.mean, LEAST_NORM * self.own.peak)
+        recent = self.others.mean / max(self.own.mean, LEAST_NORM * self.own.peak)
+        return max(recent, LEAST_PARITY * self.others.peak / self.own.peak)
 
     def weight(self, limit: float) -> float:
         pressure = (self.controller or Controller.at(limit)).pressure(limit)
