@@ -46,7 +46,7 @@ def gives_the_large_batch(name, rank):
 
 def with_a_rare_term(rank, first, **options):
     """The warnings of a run in which one rank has one more term, every 17 steps."""
-    model, wrapped, optimizer = start(rank, **options)
+    _, wrapped, optimizer = start(rank, **options)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         for step, x in enumerate(batches(60)):

@@ -71,6 +71,19 @@ def test_it_raises_what_helps_and_lowers_what_harms():
     assert summary.measured < 0.15
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_coefficients_found_are_those_applied_even_far_out_of_scale():
+    model, optimizer = start()
+    for x in batches(30):
+        losses = model.losses(x) | {"held out": model.losses(HELD_OUT)["a"]}
+        optimizer.zero_grad()
+        optimizer.combine(losses | {"b": 1e4 * losses["b"]}).backward()
+        found = optimizer.summary().coefficients
+        optimizer.step()
+    weights = optimizer.weights
+    assert {task: weights[task] / weights["a"] for task in "bc"} == pytest.approx(found)
+
+
 @pytest.mark.parametrize("mode", ["exact", "sketch"])
 def test_the_validation_loss_is_in_neither_the_value_nor_any_gradient(mode):
     model, optimizer = start(mode=mode)

@@ -97,6 +97,7 @@ class Balanced(Rule):
     _adaptive: bool = dataclasses.field(default=False, repr=False)
     _learning_rate: float = dataclasses.field(default=0.0, repr=False, compare=False)
     _excluded: frozenset[str] = dataclasses.field(default=frozenset(), repr=False)
+    _is_steered: bool = dataclasses.field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         check_every(self.every)
@@ -120,6 +121,7 @@ class Balanced(Rule):
             _adaptive=bool(setting.adaptive),
             _learning_rate=setting.learning_rate,
             _excluded=setting.excluded,
+            _is_steered=setting.validation is not None,
         )
 
     def init(self) -> State:
@@ -166,6 +168,8 @@ class Balanced(Rule):
         return {task: s for task, s in state.stats.items() if s.norms and task not in excluded}
 
     def _repair(self, stats: repair.Stats) -> repair.Repair:
+        if self._is_steered:  # validation data judges the coefficients, starting from the user's
+            return repair.Repair(dict.fromkeys(stats, 0.0), dict.fromkeys(stats, 0.0))
         return repair.repair(stats, self._adaptive, self._learning_rate)
 
     def _repaired(self, state: State) -> State:

@@ -144,8 +144,8 @@ def log_weights(
 def within_region(stats: Stats, measurement: Measurement, within: float) -> dict[str, float]:
     """For a numeric `within`: MGDA's weights, each clipped to +-log(within) / 2 around their mean.
 
-    MGDA aims for the sum of the unit gradients, and rotates that until every loss falls. A term that
-    may be a regulariser is not raised.
+    MGDA aims for the sum of the unit gradients, and rotates that until every loss falls. A term
+    that may be a regulariser is not raised.
     """
     geometry = Geometry.from_gram(measurement.gram, measurement.noise)
     scales = scales_for_sum(geometry, geometry.norms.sign(), LEAST_SHARE)

@@ -3,7 +3,8 @@
 1. At each measurement, take the cosine c of every task's gradient with the validation gradient.
 2. A task's score z is the moving average of c, over the root mean square of c.
 3. A helper rises while its z is clearly above the primary's, and falls while it is clearly below
-   both the primary's and zero: its log factor moves by RATE times the latest such difference.
+   both the primary's and zero. At the nth measurement, its log factor moves by 1.6 / sqrt(n + 8)
+   times the latest such difference, and by half of that where it rises.
 4. A factor stays within 100 times the user's coefficient, either way.
 5. All weights are then scaled so that the sum of weight x gradient norm stays as it was.
 """
@@ -19,8 +20,11 @@ from ..base import ByTask, Setting, TakenStep
 from .base import Draft, Goal, LastStep
 
 DECAY = 0.95  # the share that the past keeps, at each measurement
-RATE, RANGE = 0.22, 100.0  # of a log factor, in one measurement; of a factor, either way
-FIRST_GAP, STEPS_PER_TASK = 4, 3  # the gap between measurements, at first and at the most
+# A bad guess does its harm early, while late moves mostly follow the validation rows' noise.
+RATE, RATE_DELAY = 1.6, 8
+RISING_SHARE = 0.5  # of that rate: too much of a helper can replace the primary task
+RANGE = 100.0  # of a factor, either way
+FIRST_GAP, STEPS_PER_TASK = 2, 3  # the gap between measurements, at first and at the most
 PATIENCE, IDLE_MEASUREMENTS = 50, 3  # before a loss that never comes, or has no gradient, is named
 MARGIN = 0.7  # "clearly", in standard errors of z
 
@@ -53,17 +57,17 @@ class Evidence(NamedTuple):
     def z(self) -> float:
         return self.cosine / math.sqrt(self.square) if self.square else 0.0
 
-    def steered(self, primary: "Evidence") -> "Evidence":
+    def steered(self, primary: "Evidence", rate: float) -> "Evidence":
         """Steps 3 and 4, for a helper."""
         margin = MARGIN / math.sqrt(self.total_weight)
         if self.z > primary.z + margin:
-            move = self.latest - primary.latest
+            move = RISING_SHARE * (self.latest - primary.latest)
         elif self.z < min(primary.z, 0.0) - margin:
             move = self.latest - (primary.latest if primary.z < 0 else 0.0)
         else:
             return self
         bound = math.log(RANGE)
-        return self._replace(log_factor=max(-bound, min(self.log_factor + RATE * move, bound)))
+        return self._replace(log_factor=max(-bound, min(self.log_factor + rate * move, bound)))
 
 
 class State(NamedTuple):
@@ -140,8 +144,9 @@ class Validation(Goal):
         }
         tasks = state.tasks | fresh
         primary = tasks.get(str(self.setting.primary), Evidence())
-        helpers = {t: e.steered(primary) for t, e in fresh.items() if t != self.setting.primary}
-        return State(tasks | helpers, wait, count)
+        rate = RATE / math.sqrt(state.measurements + RATE_DELAY)
+        fresh.pop(str(self.setting.primary), None)
+        return State(tasks | {t: e.steered(primary, rate) for t, e in fresh.items()}, wait, count)
 
     def warnings(self, state: State) -> dict[str, str]:
         found = {}
