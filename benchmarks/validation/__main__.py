@@ -10,11 +10,16 @@ from ..runs import workers
 from ..tables import print_table
 from .further import FURTHER
 from .problems import CHOSEN_ON
+from .second_set import SECOND_SET
 from .sweep import TRIALS, Run, sweep
 from .training import PROBLEMS, Job, train
 
 RATES, SEEDS = (0.003, 0.009, 0.027), range(3)
-GROUPS = {"The eight that it was chosen on": CHOSEN_ON, "Six further problems": FURTHER}
+GROUPS = {
+    "Eight problems that it was chosen on": CHOSEN_ON,
+    "Six more that it was chosen on": SECOND_SET,
+    "Six unseen problems": FURTHER,
+}
 
 
 def tuned_guesses(run: Run) -> dict[str, Job]:

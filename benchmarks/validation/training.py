@@ -14,8 +14,9 @@ from ..quality.schedule import rate_factor
 from .base import Problem
 from .further import FURTHER
 from .problems import CHOSEN_ON
+from .second_set import SECOND_SET
 
-PROBLEMS = CHOSEN_ON | FURTHER
+PROBLEMS = CHOSEN_ON | SECOND_SET | FURTHER
 Factors = tuple[tuple[str, float], ...]
 """On the helpers' coefficients."""
 

@@ -168,6 +168,20 @@ def test_what_it_is_not_made_for_gets_a_warning(inner, shift, message):
     assert x.isfinite().all()
 
 
+def test_losses_that_stall_against_each_other_are_named():
+    x = nn.Parameter(torch.zeros(()))
+    optimizer = MGDAOptimizer.physics_informed(torch.optim.Adam([x], 0.01))
+
+    def run():
+        for _ in range(1001):
+            optimizer.zero_grad()
+            optimizer.combine({"left": (x + 1) ** 2, "right": (x - 1) ** 2}).backward()
+            optimizer.step()
+
+    with pytest.warns(UserWarning, match="'left' and 'right' have hardly fallen"):
+        run()
+
+
 def test_the_hand_over_is_the_ordinary_sum_under_the_last_weights():
     model, optimizer = start()
     with pytest.raises(ValueError, match="No step has given a weight"):

@@ -31,6 +31,7 @@ LEAST_SENSITIVITY, LEAST_LOSS, LEAST_NORM = 0.01, 1e-12, 1e-12
 # a loss to zero while the solution is still wrong, and a large weight would then lock that in.
 LEAST_DISTANCE, LEAST_DISTANCE_WITH_NETWORK = 0.001, 5.0
 NETWORK_SIZE = 32  # elements of a head: more than a few coefficients, or an output bias
+STALL_STEPS, STALL_SHARE, STALL_COSINE = 1000, 0.1, -0.8  # the share is of a loss's peak
 
 
 class Task(NamedTuple):
@@ -149,6 +150,12 @@ class PhysicsInformed(Rule):
                 "physics_informed is for losses that can all reach zero, and may stall far from "
                 "the minimum. Use MGDAOptimizer.balanced, with limits on the conditions."
             )
+        if step and step % STALL_STEPS == 0 and (pair := _stalled(state)):
+            found["stalled"] = (
+                f"After {step:,} steps, the losses {pair[0]!r} and {pair[1]!r} have hardly fallen, "
+                "and their gradients cancel. Check that both can reach zero. If they can, this may "
+                "be a local minimum: try a plain sum with the conditions times 10 or 100."
+            )
         return found
 
     def save(self, state: State) -> dict[str, Any]:
@@ -179,6 +186,13 @@ def _clip(loss: float, task: Task | None) -> float:
     return min(2 / (1 + abs(loss) / (JUMP * task.loss)), 1.0) if task else 1.0
 
 
+def _stalled(state: State) -> list[str]:
+    """Two losses that are still near their peaks, and oppose each other; or none."""
+    high = [name for name, task in state.tasks.items() if task.loss > STALL_SHARE * task.peak_loss]
+    pairs = (rearranged(state.cosines, high, list(state.tasks)) < STALL_COSINE).nonzero()
+    return [high[place] for place in pairs[:1].flatten().tolist()]
+
+
 def _with_measurement(state: State, measurement: Measurement) -> State:
     """The gradients are taken on all parameters, with learnt coefficients and output biases."""
     heads = measurement.head_norms.square().diag() if measurement.shared else 0
@@ -206,25 +220,27 @@ def _with_measurement(state: State, measurement: Measurement) -> State:
 def _coefficients(state: State) -> list[float]:
     """The update is a sum of unit gradients. These are their coefficients.
 
-    1. Aim for f = (L / |g|)^0.15, over its geometric mean. A steep loss counts a little less, as
-       favouring it leads to the trivial solution.
-    2. MGDA: find the smallest update under which every loss falls as fast as under that aim, and
-       at least half as fast as under its own term. No coefficient grows more than 5 times.
+    1. The target is f = (L / |g|)^0.15, over its geometric mean. A steep loss counts a little less,
+       as favouring it leads to the trivial solution.
+    2. MGDA: find the smallest update under which every loss falls as fast as under that target,
+       and at least half as fast as under its own term. No coefficient grows more than 5 times.
     3. Scale the update to a norm of 1.
     """
     if not state.tasks:
         return []
     logs = state.cosines.new_tensor([math.log(t.loss / t.norm) for t in state.tasks.values()])
-    aim = (FLATNESS_POWER * (logs - logs.mean())).exp().clamp(1 / MOST_EMPHASIS, MOST_EMPHASIS)
+    target = (FLATNESS_POWER * (logs - logs.mean())).exp().clamp(1 / MOST_EMPHASIS, MOST_EMPHASIS)
     # Averages over different sets of tasks may be no true table of cosines.
     lift = 1e-6 - float(torch.linalg.eigvalsh(state.cosines)[0].clamp(max=0))
-    geometry = Geometry.from_gram(state.cosines + lift * torch.ones_like(aim).diag(), 1e-10)
-    found = _descending(geometry, aim)
+    geometry = Geometry.from_gram(state.cosines + lift * torch.ones_like(target).diag(), 1e-10)
+    found = _descending(geometry, target)
     return (found / max(geometry.length(found), float(found.max()) / MOST_GROWTH)).tolist()
 
 
-def _descending(geometry: Geometry, aim: Tensor) -> Tensor:
-    rates = scales_for_sum(geometry, aim, LEAST_SHARE)
+def _descending(geometry: Geometry, target: Tensor) -> Tensor:
+    rates = scales_for_sum(geometry, target, LEAST_SHARE)
     weights = solve(geometry, rates, "min_norm", DEFAULT_TOL).weights
     # The solver drops a loss that the others lower anyway, but a later step may need it.
-    return (weights / geometry.length(weights) ** 2).clamp(LEAST_KEPT * aim, MOST_GROWTH * aim)
+    return (weights / geometry.length(weights) ** 2).clamp(
+        LEAST_KEPT * target, MOST_GROWTH * target
+    )

@@ -1,11 +1,11 @@
 """`validation`: a held-out loss, which is never trained on, steers the helpers' coefficients.
 
-1. At each measurement, take the cosine c of every task's gradient with the validation gradient.
-2. A task's score z is the moving average of c, over the root mean square of c.
-3. A helper rises while its z is clearly above the primary's, and falls while it is clearly below
-   both the primary's and zero. At the nth measurement, its log factor moves by 1.6 / sqrt(n + 8)
-   times the latest such difference, and by half of that where it rises.
-4. A factor stays within 100 times the user's coefficient, either way.
+1. At each measurement, take every task's cosine with the validation gradient, and with the primary
+   task's training gradient. A *score* is such a cosine's moving average over its root mean square.
+2. A helper rises while it clearly agrees with validation and clearly opposes training.
+3. It falls while its validation score is clearly below both zero and the primary's, and the more
+   slowly the smaller its share of the update is.
+4. Its log factor moves by 1.6 / sqrt(n + 8) times the nth evidence, and stays within log(100).
 5. All weights are then scaled so that the sum of weight x gradient norm stays as it was.
 """
 
@@ -20,50 +20,63 @@ from ..base import ByTask, Setting, TakenStep
 from .base import Draft, Goal, LastStep
 
 DECAY = 0.95  # the share that the past keeps, at each measurement
+MARGIN = 0.7  # "clearly", in standard errors of a score
 # A bad guess does its harm early, while late moves mostly follow the validation rows' noise.
 RATE, RATE_DELAY = 1.6, 8
 RISING_SHARE = 0.5  # of that rate: too much of a helper can replace the primary task
+# Early on, every regulariser opposes validation. One that is too small to harm is worth keeping.
+HARMFUL_SHARE = 0.5  # of the primary task's gradient norm
 RANGE = 100.0  # of a factor, either way
 FIRST_GAP, STEPS_PER_TASK = 2, 3  # the gap between measurements, at first and at the most
 PATIENCE, IDLE_MEASUREMENTS = 50, 3  # before a loss that never comes, or has no gradient, is named
-MARGIN = 0.7  # "clearly", in standard errors of z
+
+
+class Cosine(NamedTuple):
+    mean: float = 0.0
+    square: float = 0.0
+    """The moving averages of a cosine, and of its square."""
+    latest: float = 0.0
+    """The last value, over the root mean square."""
+
+    def after(self, cosine: float, share: float) -> "Cosine":
+        square = self.square + share * (cosine**2 - self.square)
+        latest = cosine / math.sqrt(square) if square else 0.0
+        return Cosine(self.mean + share * (cosine - self.mean), square, latest)
+
+    @property
+    def score(self) -> float:
+        return self.mean / math.sqrt(self.square) if self.square else 0.0
 
 
 class Evidence(NamedTuple):
     """What the measurements say of one task."""
 
+    validation: Cosine = Cosine()
+    training: Cosine = Cosine()
     total_weight: float = 0.0
     norm: float = 0.0
-    cosine: float = 0.0
-    square: float = 0.0
-    """The moving averages of its gradient's norm, of c and of c squared."""
-    latest: float = 0.0
-    """The last c, over its root mean square."""
+    """The moving average of its gradient's norm."""
     log_factor: float = 0.0
     """On the user's coefficient."""
 
-    def after(self, cosine: float, norm: float) -> "Evidence":
+    def after(self, validation: float, training: float, norm: float) -> "Evidence":
         total_weight = DECAY * self.total_weight + 1
-
-        def averaged(old: float, new: float) -> float:
-            return old + (new - old) / total_weight
-
-        square = averaged(self.square, cosine**2)
-        latest = cosine / math.sqrt(square) if square else 0.0
-        means = averaged(self.norm, norm), averaged(self.cosine, cosine), square
-        return Evidence(total_weight, *means, latest, self.log_factor)
-
-    @property
-    def z(self) -> float:
-        return self.cosine / math.sqrt(self.square) if self.square else 0.0
+        return self._replace(
+            validation=self.validation.after(validation, 1 / total_weight),
+            training=self.training.after(training, 1 / total_weight),
+            total_weight=total_weight,
+            norm=self.norm + (norm - self.norm) / total_weight,
+        )
 
     def steered(self, primary: "Evidence", rate: float) -> "Evidence":
-        """Steps 3 and 4, for a helper."""
-        margin = MARGIN / math.sqrt(self.total_weight)
-        if self.z > primary.z + margin:
-            move = RISING_SHARE * (self.latest - primary.latest)
-        elif self.z < min(primary.z, 0.0) - margin:
-            move = self.latest - (primary.latest if primary.z < 0 else 0.0)
+        """Steps 2 to 4, for a helper."""
+        margin, own = MARGIN / math.sqrt(self.total_weight), self.validation
+        baseline = primary.validation if primary.validation.score < 0 else Cosine()
+        if own.score > margin and self.training.score < -margin:
+            move = RISING_SHARE * own.latest
+        elif own.score < baseline.score - margin:
+            norm = math.exp(self.log_factor) * self.norm
+            move = (own.latest - baseline.latest) * norm / max(norm, HARMFUL_SHARE * primary.norm)
         else:
             return self
         bound = math.log(RANGE)
@@ -134,19 +147,19 @@ class Validation(Goal):
         norms = measurement.named(measurement.norms)
         gap = min(FIRST_GAP + step.number // 20, STEPS_PER_TASK * len(norms))
         wait, count = gap - 1, state.measurements + 1
-        if not (own_norm := norms[self.value]):
+        if not norms[self.value]:
             return State(state.tasks, wait, count, state.idle + 1)
-        products = measurement.named(measurement.gram[measurement.tasks.index(self.value)])
+        primary = str(self.setting.primary)
+        validation, training = (_cosines(measurement, task) for task in (self.value, primary))
         fresh = {
-            task: state.tasks.get(task, Evidence()).after(products[task] / own_norm / norm, norm)
+            task: state.tasks.get(task, Evidence()).after(validation[task], training[task], norm)
             for task, norm in norms.items()
             if norm and task not in self.setting.excluded
         }
-        tasks = state.tasks | fresh
-        primary = tasks.get(str(self.setting.primary), Evidence())
-        rate = RATE / math.sqrt(state.measurements + RATE_DELAY)
-        fresh.pop(str(self.setting.primary), None)
-        return State(tasks | {t: e.steered(primary, rate) for t, e in fresh.items()}, wait, count)
+        tasks, rate = state.tasks | fresh, RATE / math.sqrt(state.measurements + RATE_DELAY)
+        for helper in fresh.keys() - {primary}:
+            tasks[helper] = fresh[helper].steered(tasks.get(primary, Evidence()), rate)
+        return State(tasks, wait, count)
 
     def warnings(self, state: State) -> dict[str, str]:
         found = {}
@@ -183,15 +196,31 @@ class Validation(Goal):
         }
 
     def load(self, stored: Any) -> State | None:
-        tasks = saved.records(Evidence, stored["tasks"])
-        for evidence in tasks.values():
-            saved.positive(min(evidence.total_weight, evidence.norm))
+        tasks = {task: _read(*row) for task, row in stored["tasks"].items()}
         wait, measurements, idle = (int(saved.number(count)) for count in stored["counts"])
         return (
             State(tasks, wait, measurements, idle)
             if stored["primary"] == self.setting.primary
             else None
         )
+
+
+def _cosines(measurement: Measurement, task: str) -> dict[str, float]:
+    """Each gradient's with that task's; 0 where either is zero or missing."""
+    if task not in measurement.tasks:
+        return dict.fromkeys(measurement.tasks, 0.0)
+    row, norms = measurement.tasks.index(task), measurement.norms
+    return measurement.named((measurement.gram[row] / norms[row] / norms).nan_to_num(0, 0, 0))
+
+
+def _read(validation: Any, training: Any, total_weight: Any, norm: Any, log: Any) -> Evidence:
+    first, second = (
+        Cosine(saved.number(mean), saved.not_negative(square), saved.number(latest))
+        for mean, square, latest in (validation, training)
+    )
+    return Evidence(
+        first, second, saved.positive(total_weight), saved.positive(norm), saved.number(log)
+    )
 
 
 def _effect(factor: float) -> str:
