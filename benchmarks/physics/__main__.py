@@ -8,7 +8,7 @@ from typing import Any
 
 from ..runs import workers
 from ..tables import print_table
-from .problems import CHOSEN_ON, FURTHER, PROBLEMS
+from .problems import CHOSEN_ON, FURTHER, PROBLEMS, STALLING
 from .training import FIXED, Job, train
 
 RATES = {"Adam": (0.009, 0.027), "SOAP": (0.003, 0.009)}
@@ -64,6 +64,7 @@ def print_tables(run: Run) -> None:
     jobs = {name: tuned(run, "Adam", name, PROBLEMS) for name in ["ours", *PEERS]}
     adam = {name: errors(run, chosen) for name, chosen in jobs.items()}
     table("Adam", adam, CHOSEN_ON)
+    table("Adam: a problem that stalls", adam, STALLING)
     table("Adam: four further problems", adam, FURTHER)
 
     names = ["ours", "sum", "gradient norms"]

@@ -9,10 +9,10 @@ from torch_mgda.rules import Measurement, PhysicsInformed, Weights, physics_info
 
 
 class WithoutSolve(PhysicsInformed):
-    """The update is the rule's aim, whatever the conflicts."""
+    """The update is the rule's target, whatever the conflicts."""
 
     def weigh(self, state: Any, measurement: Measurement) -> tuple[Weights, Any]:
-        with mock.patch.object(physics_informed, "_descending", lambda geometry, aim: aim):
+        with mock.patch.object(physics_informed, "_descending", lambda geometry, target: target):
             return super().weigh(state, measurement)
 
 

@@ -25,7 +25,7 @@ from ..runs import run_all
 from ..tables import print_table
 
 CONTENDERS = {"ours": 1, "the gallery's": 1, "conditions x 10": 10, "conditions x 100": 100}
-SEEDS = range(1)
+SEEDS = range(1)  # a seed takes a quarter of an hour
 
 
 class Case(NamedTuple):

@@ -92,9 +92,9 @@ def _print_ratios(title: str, seconds: dict[str, list[float]]) -> None:
 
 
 def physics_runs() -> None:
-    """On every third problem."""
+    """On every other problem."""
     seconds = {}
-    for name in list(physics.PROBLEMS)[::3]:
+    for name in list(physics.PROBLEMS)[::2]:
         jobs = (physics.Job(name, "Adam", side, 0.009, 0) for side in ("sum", "ours"))
         seconds[name] = _race(physics.STEPS, *(physics.build(job)[2] for job in jobs))
     _print_ratios("physics_informed, over whole runs", seconds)

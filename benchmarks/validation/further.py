@@ -27,7 +27,10 @@ class Gap(OnTable):
     """A molecule's orbital gap, helped by the two energies whose difference it is."""
 
     def __init__(self, folders: Folders) -> None:
-        super().__init__(qm9(folders.tables, raw=False), "gap", labels=400)
+        super().__init__(qm9(folders.tables, raw=False), "lumo", labels=400)
+        raw = qm9(folders.tables, raw=True).targets
+        gap = raw["lumo"].values - raw["homo"].values
+        self.targets = (gap - gap.mean()) / gap.std()
         self.heads = nn.ModuleDict({name: nn.Linear(64, 1) for name in ("homo", "lumo")})
 
     def helpers(self) -> Losses:

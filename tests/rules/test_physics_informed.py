@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from benchmarks.physics.problems import PROBLEMS, Heat, Inverse
+from benchmarks.physics.problems import PROBLEMS, Heat, Hole, Inverse
 from tests.reference import Net, batches, check_parameters, close, train
 from tests.rules import dense
 from tests.test_optimizer import saved_and_loaded
@@ -78,6 +78,11 @@ def test_it_ignores_units_and_coefficients(units):
 
 def test_it_solves_an_equation_on_which_the_sum_fails():
     assert solve(Heat(), MGDAOptimizer.physics_informed, 500) < solve(Heat(), None, 500) / 10
+
+
+def test_the_equation_gives_way_where_two_conditions_stall_against_each_other():
+    """Otherwise the flow stays uniform, with an error of over 0.4."""
+    assert solve(Hole(), MGDAOptimizer.physics_informed, 800) < 0.1
 
 
 def test_an_inverse_problem_with_noisy_data_needs_no_option():

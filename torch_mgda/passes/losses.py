@@ -45,6 +45,21 @@ def absent(names: Sequence[str], values: Sequence[float], constant: Collection[s
     return [t for t, x in zip(names, values) if math.isnan(x) or (not x and t in constant)]
 
 
+def _of_one_rank(
+    names: Sequence[str],
+    constant: Collection[str],
+    scale: float,
+    values: Sequence[float],
+    factors: Sequence[float] = (),
+) -> Losses:
+    named = dict(zip(names, values))
+    if not (constant or factors or math.isnan(sum(values))):
+        return Losses(scale, named, {}, {})
+    missing = dict.fromkeys(absent(names, values, constant), 0.0)
+    guarded = {t: f for t, f in zip(names, factors) if f != 1 and t not in missing}
+    return Losses(scale, named | missing, missing, guarded)
+
+
 class SentLosses(NamedTuple):
     """One backward pass's losses, on their way to the CPU."""
 
@@ -57,11 +72,7 @@ class SentLosses(NamedTuple):
         scale, *numbers = self.numbers.get()
         tasks, count = self.tasks, len(self.tasks)
         if self.ranks == 1:
-            values, factors = numbers[:count], numbers[count:]
-            suspect = self.constant or math.isnan(sum(values))
-            missing = dict.fromkeys(absent(tasks, values, self.constant) if suspect else (), 0.0)
-            guarded = {t: f for t, f in zip(tasks, factors) if f != 1 and t not in missing}
-            return Losses(scale, dict(zip(tasks, values)) | missing, missing, guarded)
+            return _of_one_rank(tasks, self.constant, scale, numbers[:count], numbers[count:])
         new, *sums = numbers  # each rank counts as much as its gradient does
         values, shares, cuts = (
             [x / (scale or 1.0) for x in sums[n * count : (n + 1) * count]] for n in range(3)
@@ -84,11 +95,13 @@ def send_losses(
     known: tuple[str, ...],
     new_task: bool,
     needs_means: bool,
-) -> SentLosses:
+) -> Losses | SentLosses:
     """`factors` are the guards'. All ranks must send alike, so they send the `known` tasks.
 
     Without `needs_means`, they do not tell each other who had a task, or whose guard acted.
     """
+    if ranks.alone and factors is None and tasks.vector.is_cpu:  # then there is nothing to send
+        return _of_one_rank(tasks.names, tasks.constant, scale.item(), tasks.vector.tolist())
     names, losses, scale = tasks.names, tasks.vector.detach(), scale.detach().reshape(1)
     if ranks.alone:
         numbers = torch.cat([scale, losses] if factors is None else [scale, losses, factors])

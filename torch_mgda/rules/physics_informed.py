@@ -27,11 +27,11 @@ LEAST_SHARE, LEAST_KEPT, MOST_GROWTH = 0.5, 0.001, 5.0
 JUMP = 4.0  # a loss of more than this many times its mean is clipped
 # So that no weight runs away: shares of a task's own peaks, and of the largest gradient of any.
 LEAST_SENSITIVITY, LEAST_LOSS, LEAST_NORM = 0.01, 1e-12, 1e-12
-# And shares of the longest distance. A network of its own, as for an unknown source term, can take
-# a loss to zero while the solution is still wrong, and a large weight would then lock that in.
-LEAST_DISTANCE, LEAST_DISTANCE_WITH_NETWORK = 0.001, 5.0
+# And shares of the longest distance. A loss that is at zero while the solution is still wrong would
+# lock that in: one with a network of its own, as for an unknown source, or one beside a stall.
+LEAST_DISTANCE, DISTANCE_WITH_NETWORK, DISTANCE_BESIDE_STALL = 0.001, 5.0, 25.0
 NETWORK_SIZE = 32  # elements of a head: more than a few coefficients, or an output bias
-STALL_STEPS, STALL_SHARE, STALL_COSINE = 1000, 0.1, -0.8  # the share is of a loss's peak
+STALL_SHARE, STALL_COSINE, STALL_STEPS = 0.1, -0.8, 1000  # of a loss's peak; before a warning
 
 
 class Task(NamedTuple):
@@ -103,8 +103,9 @@ class PhysicsInformed(Rule):
 
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
         state = _with_measurement(state, measurement)
-        found = zip(state.tasks.items(), _coefficients(state))
-        state = state._replace(tasks={n: t._replace(coefficient=c) for (n, t), c in found})
+        found = zip(state.tasks.items(), _coefficients(state), _least_distances(state, measurement))
+        tasks = {n: t._replace(coefficient=c, least_distance=d) for (n, t), c, d in found}
+        state = state._replace(tasks=tasks)
         held, losses = self.hold(state), measurement.named(measurement.losses / measurement.summed)
         clipped = {
             n: w * _clip(losses.get(n, 0.0), state.tasks.get(n)) for n, w in held.shared.items()
@@ -193,6 +194,17 @@ def _stalled(state: State) -> list[str]:
     return [high[place] for place in pairs[:1].flatten().tolist()]
 
 
+def _least_distances(state: State, measurement: Measurement) -> list[float]:
+    stalled, sizes = _stalled(state), measurement.head_sizes if measurement.shared else {}
+
+    def least(name: str) -> float:
+        if stalled:  # with 1, neither of the pair is solved at the other's cost
+            return 1.0 if name in stalled else DISTANCE_BESIDE_STALL
+        return DISTANCE_WITH_NETWORK if sizes.get(name, 0) >= NETWORK_SIZE else LEAST_DISTANCE
+
+    return list(map(least, state.tasks))
+
+
 def _with_measurement(state: State, measurement: Measurement) -> State:
     """The gradients are taken on all parameters, with learnt coefficients and output biases."""
     heads = measurement.head_norms.square().diag() if measurement.shared else 0
@@ -205,8 +217,6 @@ def _with_measurement(state: State, measurement: Measurement) -> State:
         loss, sensitivity = losses[name], norms[name] / math.sqrt(losses[name])
         first = Task(loss, loss, sensitivity, sensitivity)
         tasks[name] = tasks.get(name, first).after_measuring(sensitivity, decay)
-        if measurement.shared and measurement.head_sizes.get(name, 0) >= NETWORK_SIZE:
-            tasks[name] = tasks[name]._replace(least_distance=LEAST_DISTANCE_WITH_NETWORK)
 
     cosines = rearranged(state.cosines, list(tasks), list(state.tasks)).clone()
     rows = torch.tensor(places(found, list(tasks)), dtype=torch.long, device="cpu")

@@ -19,6 +19,8 @@ from torch.autograd.graph import Node
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.hooks import RemovableHandle
 
+from .host import on_device
+
 Edge = tuple[Node, int]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -124,10 +126,11 @@ def any_non_finite(tensors: list[Tensor], device: torch.device) -> Tensor:
     for kind, alike in itertools.groupby(tensors, operator.attrgetter("device", "dtype")):
         kinds.setdefault(kind, []).extend(alike)
     flag = torch.zeros((), dtype=torch.float32, device=device)
+    one = on_device((1.0,), torch.float32, device)
     for (place, dtype), group in kinds.items():
         if place == device and dtype == torch.float32 and place.type in ("cpu", "cuda"):
             # GradScaler's own check: the quickest, but not there for every device and type.
-            torch._amp_foreach_non_finite_check_and_unscale_(group, flag, torch.ones_like(flag))
+            torch._amp_foreach_non_finite_check_and_unscale_(group, flag, one)
         else:
             norms = torch._foreach_norm(group, 2, torch.float32 if dtype.itemsize == 2 else None)
             flag = flag.maximum((torch.stack(norms).sum() * 0).isnan().to(flag))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..distributed import has_unsynced_gradients, is_without_sync, waits_for_all_parameters
-from ..passes.losses import SentLosses, send_losses
+from ..passes.losses import Losses, SentLosses, send_losses
 from ..rules.base import Weights
 from ..support.host import on_device
 from .arguments import Arguments
@@ -44,7 +44,7 @@ class HeldStep(NamedTuple):
     def of(cls, args: Arguments, weights: Weights) -> "HeldStep":
         return cls(args, weights, args.ranks.replicated and is_without_sync(args.params))
 
-    def send(self, scale: Tensor) -> tuple[SentLosses, Tensor | None]:
+    def send(self, scale: Tensor) -> tuple[Losses | SentLosses, Tensor | None]:
         """Starts the losses on their way to the CPU. Also returns the guards' factors, if any."""
         run, tasks, ranks = self.args.run, self.args.tasks, self.args.ranks
         factors = guard_factors(self.weights.guards, tasks)
@@ -53,7 +53,7 @@ class HeldStep(NamedTuple):
             tasks, scale, factors, ranks, run.progress.tasks, new_task, run.goals.needs_means
         ), factors
 
-    def record(self, losses: SentLosses) -> None:
+    def record(self, losses: Losses | SentLosses) -> None:
         """Adds this backward pass to the open step."""
         args, run = self.args, self.args.run
         measured = run.progress.measured
