@@ -1,4 +1,4 @@
-"""Many regressions that are the outputs of one layer, with units from 0.1 to 10."""
+"""Many regressions that are the outputs of one layer, with factors from 0.01 to 100."""
 
 import torch
 from torch import Tensor, nn
