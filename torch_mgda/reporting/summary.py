@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..descent.measurement import places
+from ..support.wording import rounded
 from .ledger import Ledger
 from .report import Report
 from .verdict import verdict, without_gradient
@@ -68,7 +69,7 @@ class Summary:
         how = f" (mode={self.mode!r})" if self.mode not in (None, "exact") else ""
         lines.append(f"{self.steps} steps, {self.measured:.0%} of them measured{how}")
         if self.dominant is not None:
-            factor = f"{self.dominance:,.0f}" if self.dominance >= 10 else f"{self.dominance:.1f}"
+            factor = rounded(self.dominance)
             lines.append(
                 f"in your own sum, {self.dominant} has {factor} times the others' gradient"
             )

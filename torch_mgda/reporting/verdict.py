@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
+from ..support.wording import rounded
 from .ledger import Account
 
 FAR_APART = 16  # gradients that differ by more than this factor count as out of scale
@@ -44,10 +45,8 @@ def verdict(
             if reweighted
             else "unless you mean that, raise its coefficient."
         )
-        factor = norms[largest] / norms[small]
-        return (
-            f"In your own sum, {largest} outweighs {small} {factor:,.0f} times: {remedy}{physics}"
-        )
+        factor = rounded(norms[largest] / norms[small])
+        return f"In your own sum, {largest} outweighs {small} {factor} times: {remedy}{physics}"
     if reweighted:
         return "This run has not trained on your own sum, but with the weights above."
     if drowned:

@@ -11,6 +11,7 @@ import statistics
 from typing import Any, Literal
 
 from ..descent.measurement import Measurement, of_tasks
+from ..support.wording import rounded
 from . import repair, saved
 from .base import Guard, Rule, Setting, TakenStep, Weights
 from .budget import Budget, Every, check_every
@@ -68,11 +69,11 @@ class State:
             return ""
         small, _, factor = _widest({task: self.targets[task] for task in self.floors})
         large = max(self.floors, key=lambda task: self.stats[task].peak)
-        ratio = _rounded(self.stats[large].peak / self.stats[small].peak)
+        ratio = rounded(self.stats[large].peak / self.stats[small].peak)
         return (
             f"The gradient of {large!r} is about {ratio} times that of {small!r}. So balanced is "
             f"raising the coefficient of {small!r}, relative to that of {large!r}, by "
-            f"{_rounded(factor)} times so far. To keep your own coefficients, pass "
+            f"{rounded(factor)} times so far. To keep your own coefficients, pass "
             f"fixed=[{small!r}] for that loss, or within=1 for all."
         )
 
@@ -226,8 +227,10 @@ class Balanced(Rule):
         small, large, factor = _widest({task: logs[task] for task in stats})
         if factor <= 1.5:
             return ""
-        verb = "balanced has raised" if self.within == "auto" else 'within="auto" would raise'
-        return f"{verb} {small}, relative to {large}, by {_rounded(factor)} times."
+        verb = (
+            "By now, balanced has raised" if self.within == "auto" else 'within="auto" would raise'
+        )
+        return f"{verb} {small}, relative to {large}, by {rounded(factor)} times."
 
     def save(self, state: State) -> dict[str, Any]:
         return {
@@ -299,7 +302,3 @@ def _widest(logs: dict[str, float]) -> tuple[str, str, float]:
     """The most raised task, the most lowered one, and the ratio of their weights."""
     small, large = max(logs, key=logs.__getitem__), min(logs, key=logs.__getitem__)
     return small, large, math.exp(logs[small] - logs[large])
-
-
-def _rounded(factor: float) -> str:
-    return f"{float(f'{factor:.2g}'):,.15g}"
