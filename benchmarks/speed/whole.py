@@ -92,18 +92,18 @@ def _print_ratios(title: str, seconds: dict[str, list[float]]) -> None:
 
 
 def physics_runs() -> None:
-    """On every other problem."""
+    """On every third problem."""
     seconds = {}
-    for name in list(physics.PROBLEMS)[::2]:
+    for name in list(physics.PROBLEMS)[::3]:
         jobs = (physics.Job(name, "Adam", side, 0.009, 0) for side in ("sum", "ours"))
         seconds[name] = _race(physics.STEPS, *(physics.build(job)[2] for job in jobs))
     _print_ratios("physics_informed, over whole runs", seconds)
 
 
 def validation_runs(folders: Folders) -> None:
-    """On every other problem."""
+    """On every third problem."""
     seconds = {}
-    for name in list(validation.PROBLEMS)[::2]:
+    for name in list(validation.PROBLEMS)[::3]:
         jobs = (validation.Job(name, side, 0.009, 0) for side in ("guess", "validation"))
         runs = [validation.build(folders, job) for job in jobs]
         sides = (lambda _, run=run: validation.step(*run, {}) for run in runs)
