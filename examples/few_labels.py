@@ -1,6 +1,6 @@
 """Fine-tunes a sentence encoder's last layer on a few labels and three extra losses.
 
-One run with `validation=` is set beside the guess that every coefficient is 1, and a small sweep.
+One run with `validation=` is set beside a guess at the coefficients, and a small sweep around it.
 The data is a table with the columns split, words and intent, such as HWU64 (Liu et al., 2019).
 """
 
@@ -77,7 +77,7 @@ class Classifier(nn.Module):
 def train(
     model: Classifier, data: dict[str, Sentences], args: argparse.Namespace, factors: list[float]
 ) -> list[dict[str, float]]:
-    """With these factors on the helpers or, without any, steered. Returns each step's weights."""
+    """With these factors on the guess or, without any, steered. Returns each step's weights."""
     groups = [
         {"params": model.layer.parameters()},
         {"params": model.head.parameters(), "lr": 0.003},
@@ -88,6 +88,7 @@ def train(
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, args.steps)
     for _ in trange(args.steps, leave=False, disable=None):
         losses = model.losses(data["train"].sample())
+        losses |= {name: guess * losses[name] for name, guess in zip(HELPERS, args.guess)}
         optimizer.zero_grad()
         if factors:
             sum(factor * loss for factor, loss in zip([1, *factors], losses.values())).backward()
@@ -129,7 +130,7 @@ def plot(weights: list[dict[str, float]]) -> Figure:
     axes = Figure(figsize=(6, 3), layout="constrained").subplots()
     for name in HELPERS:
         axes.semilogy([step[name] / step["labels"] for step in weights], label=name)
-    axes.set(xlabel="step", ylabel="coefficient")
+    axes.set(xlabel="step", ylabel="factor on the guess")
     axes.legend()
     return axes.figure
 
@@ -140,6 +141,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--encoder", default="sentence-transformers/all-MiniLM-L6-v2")
     parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--rate", type=float, default=3e-4)
+    parser.add_argument("--guess", type=float, nargs=3, default=[1, 1, 1], metavar=HELPERS)
     parser.add_argument("--sweep", type=int, default=4, help="the number of further runs")
     parser.add_argument("--plot", type=Path, default=Path("few_labels.png"))
     args = parser.parse_args(arguments)

@@ -1,6 +1,7 @@
 """Five problems of DeepXDE's gallery, with its networks, points, rates, steps and weights.
 
-The settings are those of Lu, Meng, Mao and Karniadakis's examples. The learning rate is constant.
+The settings are those of Lu, Meng, Mao and Karniadakis's examples, whose learning rate is constant.
+Two contenders let it decay to zero.
 """
 
 import argparse
@@ -24,7 +25,8 @@ from torch_mgda.deepxde import wrap
 from ..runs import run_all
 from ..tables import print_table
 
-CONTENDERS = {"ours": 1, "the gallery's": 1, "conditions x 10": 10, "conditions x 100": 100}
+FACTORS = {"conditions x 10": 10, "conditions x 100": 100}
+CONTENDERS = ["ours", "the gallery's", *FACTORS, "ours, decaying", "the gallery's, decaying"]
 SEEDS = range(1)  # a seed takes a quarter of an hour
 
 
@@ -146,10 +148,13 @@ def train(job: Job) -> dict[str, float]:
     network = dde.nn.PFNN if isinstance(case.widths[1], list) else dde.nn.FNN
     model = dde.Model(case.data, network(case.widths, "tanh", "Glorot uniform"))
     first, *rest = case.weights or [1] * (1 + len(case.data.bcs))
-    weights = [first, *(CONTENDERS[job.contender] * weight for weight in rest)]
+    weights = [first, *(FACTORS.get(job.contender, 1) * weight for weight in rest)]
+    decay = ("cosine", case.steps, 0.0) if job.contender.endswith("decaying") else None
     with contextlib.redirect_stdout(io.StringIO()):
-        model.compile("adam", lr=case.rate, loss_weights=weights, metrics=["l2 relative error"])
-        if job.contender == "ours":
+        model.compile(
+            "adam", lr=case.rate, decay=decay, loss_weights=weights, metrics=["l2 relative error"]
+        )
+        if job.contender.startswith("ours"):
             wrap(model)
         _, state = model.train(iterations=case.steps)
     return {"last": float(state.metrics_test[0]), "best": float(state.best_metrics[0])}

@@ -30,7 +30,7 @@ def main() -> None:
     parser.add_argument("--log", type=Path, default=Path("runs/modes.jsonl"))
     args = parser.parse_args()
     jobs = {
-        (name, contender): [Job(name, "Adam", contender, rate, seed) for seed in range(2)]
+        (name, contender): [Job(name, "Adam", contender, rate, seed) for seed in range(6)]
         for name, rate in RATES.items()
         for contender in CONTENDERS
     }
