@@ -81,17 +81,25 @@ def test_a_limit_is_given_with_the_coefficient_that_would_do_the_same():
     assert "limit 0.5, as under a coefficient of" in str(optimizer.summary())
 
 
-@pytest.mark.parametrize("rule", ["balanced", "auto", "physics_informed"])
-def test_losses_without_heads_that_are_far_apart_name_the_physics_rule_unless_it_runs(rule):
+@pytest.mark.parametrize(
+    ("options", "is_named"),
+    [
+        ({"rule": "balanced"}, True),
+        ({"rule": "auto"}, True),
+        ({"rule": "physics_informed"}, False),
+        ({"rule": "balanced", "primary": "edge"}, False),
+    ],
+)
+def test_losses_without_heads_that_are_far_apart_name_the_physics_rule(options, is_named):
     x = nn.Parameter(torch.ones(2))
-    optimizer = MGDAOptimizer(torch.optim.Adam([x]), rule=rule)
+    optimizer = MGDAOptimizer(torch.optim.Adam([x]), **options)
     fit(
         nn.ParameterList([x]),
         optimizer,
         lambda *_: {"equation": 30 * x @ x, "edge": (x[0] / 3) ** 2},
         10,
     )
-    assert ("physics_informed" in optimizer.summary().advice) == (rule != "physics_informed")
+    assert ("physics_informed" in optimizer.summary().advice) == is_named
 
 
 def test_a_fixed_term_without_a_gradient_is_named():

@@ -121,10 +121,14 @@ def summarise(ledger: Ledger, last: Report | None, running: Running) -> Summary:
         for pair in conflicts
         if not any(task in running.chosen for task in pair) and not _vanished(pair, norms, last)
     ]
+    # That rule treats all tasks alike, which is not for a user who has said which ones count.
+    may_suggest_physics = running.rule != "PhysicsInformed" and compared.keys().isdisjoint(
+        running.chosen
+    )
     advice = [
         without_gradient(seen),
         *(goal.get("advice", "") for goal in running.goals),
-        verdict(seen, compared, weights, unsettled, running.rule),
+        verdict(seen, compared, weights, unsettled, may_suggest_physics),
         running.rule_advice,
     ]
     otherwise = (

@@ -25,7 +25,7 @@ def verdict(
     norms: Mapping[str, float],
     weights: Mapping[str, float],
     conflicts: Collection[tuple[str, str]],
-    rule: str,
+    may_suggest_physics: bool,
 ) -> str:
     """`norms` are of the tasks that the rule weighs; `conflicts` are those to advise on."""
     if len(norms) < 2:
@@ -36,7 +36,7 @@ def verdict(
     reweighted = max(applied) > REWEIGHTED * min(applied)
     real = [task for task in drowned if accounts[task].has_head]
     physics = ""
-    if drowned and not accounts[largest].has_head and rule != "PhysicsInformed":
+    if drowned and may_suggest_physics and not accounts[largest].has_head:
         physics = " If this is a physics-informed network, use MGDAOptimizer.physics_informed."
     if real or (drowned and reweighted):
         small = (real or drowned)[0]
