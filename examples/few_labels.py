@@ -6,6 +6,7 @@ The data is a table with the columns split, words and intent, such as HWU64 (Liu
 
 import argparse
 import copy
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -153,11 +154,12 @@ def main(arguments: list[str] | None = None) -> None:
     runs |= {" ".join(f"{f:.2g}" for f in row): row for row in (10**powers).tolist()}
     for name, factors in runs.items():
         torch.manual_seed(0)
-        model = Classifier(layer, data["labelled"])
-        if weights := train(model, data, args, factors):
+        model, start = Classifier(layer, data["labelled"]), time.perf_counter()
+        weights, seconds = train(model, data, args, factors), time.perf_counter() - start
+        if weights:
             plot(weights).savefig(args.plot, dpi=90)
         test, held_out = (model.accuracy(data[split]) for split in ("test", "held out"))
-        print(f"{name:<20}test accuracy {test:.1%}, held out {held_out:.1%}", flush=True)
+        print(f"{name:<20}test accuracy {test:.1%}, held out {held_out:.1%}, {seconds:.0f} s")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Time and memory of `balanced` as the number of tasks grows."""
 
+import gc
 import io
 import resource
 import time
@@ -29,6 +30,7 @@ def _run(kind: str, tasks: int, balanced: bool) -> tuple[float, float, float, st
         network = Regressions(trunk, width, inputs, tasks)
     optimizer = torch.optim.Adam(network.parameters())
     optimizer = MGDAOptimizer.balanced(optimizer) if balanced else optimizer
+    gc.collect()  # or a first full collection, of all that the imports made, falls in the run
     times = []
     for _ in range(STEPS):
         start = time.perf_counter()

@@ -149,8 +149,8 @@ class Balanced(Rule):
         return Weights(weights), state
 
     def after_step(self, state: State, step: TakenStep) -> State:
-        if new := [task for task in step.means if task not in state.logs]:
-            state = _with_tasks(state, new)
+        if not step.means.keys() <= state.logs.keys():
+            state = _with_tasks(state, [task for task in step.means if task not in state.logs])
         budget, logs = state.budget, state.logs
         if step.measurement is not None:
             budget = budget.after_measuring(step.number, len(logs), self.every)

@@ -86,9 +86,12 @@ class Closing:
 
     def _check_names(self) -> None:
         """Only now have all micro-batches shown their losses."""
-        run, tasks = self.run, dict.fromkeys(self.run.open.tasks)
+        run = self.run
+        if not (run.goals.goals and run.open.tasks):
+            return
+        tasks = dict.fromkeys(run.open.tasks)
         take_turns = len(tasks.keys() - run.goals.untrained) == 1 and run.progress.steps < TURNS
-        if run.goals.goals and tasks and not take_turns:
+        if not take_turns:
             run.goals.check_names(dict.fromkeys(run.progress.ledger.tasks) | tasks)
 
     def _non_finite(self) -> Tensor | None:

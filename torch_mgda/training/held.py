@@ -1,5 +1,6 @@
 """A held step: one ordinary backward pass, with weights that are known already."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import torch
@@ -88,7 +89,7 @@ class _WeightedSum(torch.autograd.Function):
         losses, factors = step.send(scale)
         step.record(losses)
         default = 1.0 if weights.default is None else weights.default
-        values = tuple([weights.shared.get(task, default) for task in args.tasks.names])
+        values = tuple(map(weights.shared.get, args.tasks.names, itertools.repeat(default)))
         dtype = torch.float64 if scale.dtype is torch.float64 else torch.float32
         gradient = on_device(values, dtype, scale.device) * scale
         return None, gradient if factors is None else gradient * factors, *[None] * ctx.idle
