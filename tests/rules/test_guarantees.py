@@ -117,6 +117,20 @@ def test_a_lowering_ends_although_it_has_made_its_task_lag_behind(inner):
     assert [run.step((0.1, 0.01)) for _ in range(100)][-1][0] >= 1
 
 
+@settings(max_examples=10)
+@given(INNER, st.floats(1.5, 15), st.floats(100, 1e4))
+def test_a_tiny_loss_leaves_the_ratio_of_those_in_scale_as_it_is(inner, near, far):
+    trunk, *heads = (nn.Parameter(torch.zeros(())) for _ in range(4))
+    optimizer = MGDAOptimizer.balanced(inner([trunk, *heads], lr=0.0))
+    for _ in range(40):
+        optimizer.zero_grad()
+        optimizer.combine([(trunk + h) / n for h, n in zip(heads, (1, near, far))]).backward()
+        optimizer.step()
+    largest, in_scale, tiny = optimizer.report.weights.tolist()
+    assert in_scale == pytest.approx(largest)
+    assert tiny > 5 * largest
+
+
 def test_within_1_says_what_the_default_would_do():
     run = Scripted(torch.optim.Adam, within=1)
     with warnings.catch_warnings():

@@ -61,7 +61,7 @@ def _by_recent_norms(stats: Stats) -> Repair:
     """Adam bears any weight, so among real tasks a repair may also follow the recent norms."""
     by_peaks, largest = corrections(stats), stats[_largest(stats)]
     excess = _excess(stats, max(largest.peak, largest.norms[-1]), HUGE_UNDER_ADAM)
-    wanted = {task: max(c, by_peaks[task]) for task, c in following(stats, by_peaks).items()}
+    wanted = {t: max(c, by_peaks[t]) for t, c in following(stats, by_peaks, excess).items()}
     logs = still_large(stats, log_weights(stats, still_needed(stats, wanted), excess))
     floors = _floors(logs, log_weights(stats, by_peaks, excess))
     # As the gradients fall, Adam's memory of their peak would shrink its steps.
@@ -93,19 +93,24 @@ def corrections(stats: Stats) -> dict[str, float]:
     return {task: beyond(gap, IN_SCALE) for task, gap in gaps.items()}
 
 
-def following(stats: Stats, tasks: ByTask) -> dict[str, float]:
+def following(stats: Stats, tasks: ByTask, excess: float) -> dict[str, float]:
     """c = the gap of the recent norms, up to s (the gap of the peaks + s log 30).
 
-    The strength s rises from 0 to 1 as the widest ratio of two peaks goes from 16 to 48. The
+    The strength s rises from 0 to 1 as min(the gap of the peaks + excess, the widest such gap) goes
+    from log 16 to log 48. So a task that is in scale is touched only beside a huge gradient. The
     largest gradient counts with its latest norm if that is higher, so its growth is met at once.
     """
     peak_gaps, largest = _gaps({task: stats[task].peak for task in tasks}), _largest(stats)
     norms = {task: stats[task].recent for task in tasks}
     norms[largest] = max(norms[largest], stats[largest].norms[-1])
-    strength = (max(peak_gaps.values()) - math.log(IN_SCALE)) / math.log(FAR_OUT / IN_SCALE)
-    strength = max(0.0, min(strength, 1.0))
-    extra = strength * math.log(MOST_FOLLOWED)
-    return {t: min(gap, strength * (peak_gaps[t] + extra)) for t, gap in _gaps(norms).items()}
+    widest = max(peak_gaps.values())
+
+    def most(peak_gap: float) -> float:
+        out_of_scale = min(peak_gap + excess, widest) - math.log(IN_SCALE)
+        strength = max(0.0, min(out_of_scale / math.log(FAR_OUT / IN_SCALE), 1.0))
+        return strength * (peak_gap + strength * math.log(MOST_FOLLOWED))
+
+    return {task: min(gap, most(peak_gaps[task])) for task, gap in _gaps(norms).items()}
 
 
 def still_needed(stats: Stats, wanted: ByTask) -> dict[str, float]:
