@@ -1,5 +1,6 @@
 """Fixtures for tests/ and for the docstrings' examples."""
 
+import gc
 import os
 
 import pytest
@@ -21,8 +22,22 @@ settings.load_profile("seeded")
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # TRL would report each trainer that is built
 os.environ["DDE_BACKEND"] = "pytorch"
-torch.set_num_threads(1)  # the tests themselves run in parallel
+os.environ["OMP_NUM_THREADS"] = (
+    "1"  # the tests run in parallel, and so do the ranks that they start
+)
+torch.set_num_threads(1)
 torch.backends.cudnn.allow_tf32 = False
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imports make millions of objects, which each full garbage collection would scan."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)

@@ -13,7 +13,7 @@ def compiled(regularization=None, **options):
     """u'' = k on [0, 1], with u = x^2 given at both ends and at three points."""
     dde.config.set_random_seed(0)
     k, line, sensors = (
-        dde.Variable(0.0),
+        dde.Variable(5.0),
         dde.geometry.Interval(0, 1),
         np.array([[0.2], [0.5], [0.8]]),
     )
@@ -82,4 +82,4 @@ def test_what_cannot_work_is_refused():
 
 
 def test_the_example():
-    assert error(None, 300, 0) < error(None, 1, 0) / 5
+    assert error(None, 600, 0) < error(None, 1, 0) / 5

@@ -1,6 +1,7 @@
 """Runs checks on several gloo ranks of this machine."""
 
 import datetime
+import gc
 import json
 import os
 import traceback
@@ -14,6 +15,7 @@ def _work(rank, size, checks, folder):
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=30)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
+    gc.freeze()  # what the imports have made need not be scanned again
     failures = {}
     for name, check in checks.items():
         try:

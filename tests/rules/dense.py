@@ -152,12 +152,13 @@ class Balanced:
         by_peaks = wanted = beyond(gaps, 16)
         follows = adam and has_head[top]
         if follows:
-            strength = ((gaps.max() - math.log(16)) / math.log(3)).clamp(0, 1)
+            excess = beyond(peak[top].maximum(latest), 3)
+            strength = ((gaps + excess).minimum(gaps.max()) - math.log(16)) / math.log(3)
+            strength = strength.clamp(0, 1)
             now = recent.clone()
             now[top] = now[top].maximum(latest)
             cap = strength * (gaps + strength * math.log(30))
             wanted = wanted.maximum((now[compared].max() - now).minimum(cap) * compared)
-            excess = beyond(peak[top].maximum(latest), 3)
         elif adam:
             excess = beyond(peak[top], 3)
         else:

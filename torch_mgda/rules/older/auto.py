@@ -134,7 +134,11 @@ class Auto(MGDA):
         )
 
     def restart(self, state: Any) -> State:
-        """The state in which the interval between measurements starts again from 1."""
+        """The state in which the interval between measurements starts again from 1.
+
+        Args:
+            state: the present one.
+        """
         return dataclasses.replace(state, gram=None, gram_tasks=(), interval=1, good_in_a_row=0)
 
     def _weights(self, state: Any, measurement: Measurement) -> Weights:

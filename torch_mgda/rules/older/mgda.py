@@ -199,7 +199,12 @@ class MGDA(Rule):
         return weights * factor, fallback
 
     def weigh_layers(self, state: Any, layers: Measurement) -> tuple[ByTask, Any]:
-        """A solve of their own, for shared layers that only tasks of weight zero reach."""
+        """A solve of their own, for shared layers that only tasks of weight zero reach.
+
+        Args:
+            state: that which `weigh` has just returned.
+            layers: the measurement on those layers.
+        """
         # A user's method may count its calls, so it is not asked a second time in one step.
         rule = dataclasses.replace(self, method="min_norm") if callable(self.method) else self
         measured, own = state.measured, of_tasks(layers, state.measured.measurement.tasks)
