@@ -13,12 +13,12 @@ demo: .venv/extra-demo .venv/built
 test: .venv/extra-dev .venv/built
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
-# The core, without the other libraries, the ranks, the kernels and the manual.
+# The core, without the other libraries, the ranks, the kernels, the manual and the slower rules.
 test-fast: .venv/extra-dev .venv/built
 	$(BIN)/python -m pytest -n 2 $(addprefix tests/,rules reporting graph test_optimizer.py) \
 		$(addprefix tests/training/test_,accumulate.py held.py modes.py) \
 		tests/passes/test_combined_loss.py tests/storage/test_checkpoints.py \
-		--ignore tests/rules/test_in_trainers.py
+		$(addprefix --ignore=tests/rules/test_,auto.py in_trainers.py physics_informed.py)
 
 lint: .venv/extra-dev
 	$(BIN)/ruff check
