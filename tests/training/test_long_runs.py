@@ -260,7 +260,7 @@ class LongRun(RuleBasedStateMachine):
 
 
 TestLongRun = LongRun.TestCase
-TestLongRun.settings = settings(max_examples=10, stateful_step_count=20)
+TestLongRun.settings = settings(max_examples=16, stateful_step_count=20)
 
 
 def test_the_report_shows_a_weight_that_was_cut():
