@@ -22,9 +22,8 @@ settings.load_profile("seeded")
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # TRL would report each trainer that is built
 os.environ["DDE_BACKEND"] = "pytorch"
-os.environ["OMP_NUM_THREADS"] = (
-    "1"  # the tests run in parallel, and so do the ranks that they start
-)
+# The tests run in parallel, and so do the ranks that they start.
+os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 torch.backends.cudnn.allow_tf32 = False
 

@@ -155,7 +155,8 @@ def main(arguments: list[str] | None = None) -> None:
     for name, factors in runs.items():
         torch.manual_seed(0)
         model, start = Classifier(layer, data["labelled"]), time.perf_counter()
-        weights, seconds = train(model, data, args, factors), time.perf_counter() - start
+        weights = train(model, data, args, factors)
+        seconds = time.perf_counter() - start
         if weights:
             plot(weights).savefig(args.plot, dpi=90)
         test, held_out = (model.accuracy(data[split]) for split in ("test", "held out"))
