@@ -47,9 +47,7 @@ def small(run: Run) -> None:
 
 
 def peers(run: Run) -> None:
-    table(
-        "Other optimizers", {c: errors(run, c, UNSEEN, range(1)) for c in ("ours", *PEERS)}, UNSEEN
-    )
+    table("Other optimizers", {c: errors(run, c, UNSEEN) for c in ("ours", *PEERS)}, UNSEEN)
 
 
 def papers(run: Run) -> None:
