@@ -145,3 +145,9 @@ def train(model, optimizer, data):
         optimizer.combine(model.losses(x)).backward()
         optimizer.step()
     return model
+
+
+def step(optimizer, losses):
+    optimizer.zero_grad()
+    optimizer.combine(losses).backward()
+    optimizer.step()

@@ -20,6 +20,9 @@ EXACT = {
     "auto, switched off": lambda inner: auto(inner, priority={"c": 0}),
     "defaults": MGDAOptimizer,
     "own rule": lambda inner: MGDAOptimizer(inner, rule=own_rule()),
+    "own rule, goals": lambda inner: MGDAOptimizer(
+        inner, rule=own_rule(), fixed=["c"], priority={"a": 2}
+    ),
 }
 # These must carry on from where they were.
 CORRECTED = {
@@ -30,6 +33,10 @@ CORRECTED = {
     "balanced, fixed": lambda inner: balanced(inner, fixed=["c"]),
     "balanced, primary": lambda inner: balanced(inner, primary="a"),
     "auto, limit": lambda inner: auto(inner, limits={"c": 0.05}),
+    "own rule, limit": lambda inner: MGDAOptimizer(inner, rule=own_rule(), limits={"c": 0.05}),
+    "physics_informed": MGDAOptimizer.physics_informed,
+    "physics_informed, fixed": lambda inner: MGDAOptimizer.physics_informed(inner, fixed=["c"]),
+    "validation": lambda inner: balanced(inner, primary="a", validation="held out"),
 }
 RUNS = [f"{inner}: {wrapper}" for inner in INNER for wrapper in EXACT | CORRECTED]
 
@@ -42,13 +49,44 @@ class Unbalanced(Model):
         return {"losses": losses | {"b": 100 * losses["b"], "c": 1.25 * losses["c"]}}
 
 
+class Validated(Model):
+    def forward(self, x):
+        held_out = super().forward(DATA[0])["losses"]["a"]
+        return {"losses": super().forward(x)["losses"] | {"held out": held_out}}
+
+
 def start(name):
     inner, wrapper = name.split(": ")
-    model = Model() if wrapper in EXACT else Unbalanced()
+    kinds = dict.fromkeys([*EXACT, "own rule, limit"], Model) | {"validation": Validated}
+    model = kinds.get(wrapper, Unbalanced)()
     return model, (EXACT | CORRECTED)[wrapper](INNER[inner](model.parameters()))
 
 
+def parabola():
+    """u'' = 2 under DeepXDE, with the adapter."""
+    import deepxde as dde
+
+    from torch_mgda.deepxde import wrap
+
+    dde.config.set_random_seed(0)
+    line = dde.geometry.Interval(0, 1)
+    ends = dde.icbc.DirichletBC(line, lambda x: x, lambda _, on_it: on_it)
+    data = dde.data.PDE(line, lambda x, u: dde.grad.hessian(u, x) - 2, ends, 16, 2)
+    model = dde.Model(data, dde.nn.FNN([1, 8, 1], "tanh", "Glorot uniform"))
+    model.compile("adam", lr=0.003)
+    return model, wrap(model)
+
+
+def store_deepxde(folder):
+    model, optimizer = parabola()
+    model.train(iterations=100)
+    model.save(str(folder / "deepxde"))
+    expected = {"weights": optimizer.weights, "summary": optimizer.summary()}
+    torch.save(expected, folder / "deepxde_expected.pt")
+
+
 def store(folder):
+    store_deepxde(folder)
     stored = {}
     for name in RUNS:
         model, optimizer = start(name)

@@ -67,7 +67,7 @@ def train(model, optimizer, data):
 def outcome(model, reports):
     return {
         "ages": torch.tensor([report.age for report in reports], dtype=torch.int8),
-        "weights": torch.stack([report.weights for report in reports[::-10]]),
+        "weights": torch.stack([report.weights[:3] for report in reports[::-10]]),
         "parameters": torch.nn.utils.parameters_to_vector(model.parameters()).detach(),
     }
 

@@ -21,6 +21,7 @@ from .rules.base import Setting
 from .rules.older.mgda import MGDA
 from .rules.with_goals import Goals
 from .support import internals
+from .support.modules import buffers_copied
 from .training.arguments import Arguments
 from .training.measuring import MeasuringStep
 from .training.options import Options, Tensors, read_tensors
@@ -136,13 +137,6 @@ def _safe_scales(measure: Callable[[Mapping[str, float]], Measurement]) -> dict[
 
 @contextlib.contextmanager
 def _undisturbed(model: nn.Module) -> Iterator[None]:
-    # The model works on copies, so that a graph which holds the originals stays valid.
-    buffers = [
-        (module, name, buffer)
-        for module in model.modules()
-        for name, buffer in module.named_buffers(recurse=False, remove_duplicate=False)
-    ]
-    copies = {id(buffer): buffer.clone() for _, _, buffer in buffers}
     devices = {param.device for param in model.parameters() if not param.is_cpu}
     with contextlib.ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
@@ -150,7 +144,5 @@ def _undisturbed(model: nn.Module) -> Iterator[None]:
         device_type = next((device.type for device in devices), "cpu")
         stack.enter_context(torch.random.fork_rng(list(devices), device_type=device_type))
         stack.enter_context(without_gradient_sync(model))
-        for module, name, buffer in buffers:
-            stack.callback(setattr, module, name, buffer)
-            setattr(module, name, copies[id(buffer)])
+        stack.enter_context(buffers_copied(model))
         yield

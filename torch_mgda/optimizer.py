@@ -269,10 +269,12 @@ class MGDAOptimizer(Optimizer):
 
     @property
     def weights(self) -> dict[str, float]:
-        """The last step's weight of each loss, by name. It is empty before the first step."""
+        """The weight that the last step gave each loss, by name. It is empty before the first."""
         progress = committed(self._run)
         weights = progress.state.last.weights
-        return {task: weights[task] for task in progress.ledger.tasks if task in weights}
+        guarded = progress.ledger.streak.guarded
+        tasks = (task for task in progress.ledger.tasks if task in weights)
+        return {task: weights[task] * guarded.get(task, 1.0) for task in tasks}
 
     def weighted_sum(self, losses: Losses) -> Tensor:
         """The losses' ordinary sum under `weights`. It changes nothing, so L-BFGS can finish on it.

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ..quality.search import Run
 from ..runs import workers
 from ..tables import print_table
-from .problems import HELPED, LIMITED
+from .problems import DRIFTING, HELPED, LIMITED
 from .training import Job, train
 
 MULTIPLIER_RATES = (0.01, 1.0, 100.0)
@@ -70,9 +70,14 @@ def limits(run: Run, names: list[str], plot: Path) -> None:
 def tight_drift(run: Run, seeds: int) -> None:
     """The hardest case: the learning rate's noise alone keeps this loss over its limit for long."""
     limit = LIMITED["retain"].limits[0]
-    found = run(Job("retain", "balanced", ("limits", limit), seed) for seed in range(seeds))
-    rows = [[job.seed, result["test"]["other"] / limit] for job, result in found.items()]
-    print_table("## The tight limit on the drift", ["seed", "final loss / limit"], rows)
+    jobs = {
+        name: [Job(name, "balanced", ("limits", limit), seed) for seed in range(seeds)]
+        for name in DRIFTING
+    }
+    found = run(job for listed in jobs.values() for job in listed)
+    rows = [[n, *(found[j]["test"]["other"] / limit for j in js)] for n, js in jobs.items()]
+    header = ["problem", *(f"seed {seed}" for seed in range(seeds))]
+    print_table("## The tight limit on the drift: final loss / limit", header, rows)
 
 
 def primary(run: Run, seeds: int) -> None:

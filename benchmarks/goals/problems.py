@@ -14,11 +14,10 @@ from ..quality.problems.everyday.base import error_rate, mlp
 from ..quality.problems.images import digits
 from ..quality.problems.physics import Poisson
 
-BATCH = 64
-
 
 class Pair(nn.Module, abc.ABC):
     steps, rate = 1500, 0.003
+    batch = 64
     limits: ClassVar[tuple[float, ...]] = ()
     sweep: ClassVar[tuple[float, ...]] = ()
     """Fixed weights for "other"."""
@@ -30,7 +29,7 @@ class Pair(nn.Module, abc.ABC):
         self.left, self.right = (data.targets[side].values for side in ("left", "right"))
 
     def draw(self) -> Any:
-        return self.rows["train"][torch.randint(len(self.rows["train"]), (BATCH,))]
+        return self.rows["train"][torch.randint(len(self.rows["train"]), (self.batch,))]
 
     @abc.abstractmethod
     def losses(self, batch: Any) -> dict[str, Tensor]: ...
@@ -85,11 +84,13 @@ class Retain(Pair):
 
     limits, sweep = (0.02, 0.2), (0.03, 0.1, 0.3, 1.0, 2.0, 4.0, 10.0, 30.0)
 
-    def __init__(self, folder: Path | None) -> None:
+    def __init__(self, folder: Path | None, width: int = 128, batch: int = 64) -> None:
         super().__init__(folder)
-        self.before = _classifier(folder, "left").__call__  # not a submodule: it is not trained
-        self.trunk, self.old = copy.deepcopy(_classifier(folder, "left")).requires_grad_()
-        self.new = nn.Linear(128, 10)
+        reader = _classifier(folder, "left", width)
+        self.before = reader.__call__  # not a submodule: it is not trained
+        self.trunk, self.old = copy.deepcopy(reader).requires_grad_()
+        self.new = nn.Linear(width, 10)
+        self.batch = batch
 
     def losses(self, batch: Tensor) -> dict[str, Tensor]:
         features = self.trunk(x := self.inputs[batch])
@@ -153,6 +154,11 @@ class Distillation(Pair):
 
 
 LIMITED = {"VAE": Vae, "retain": Retain, "penalty": Penalty, "boundary": Boundary}
+# By the layers' width and the batch's size. The last three were only measured, at the end.
+DRIFTING = {
+    f"retain, {width} wide, batches of {batch}": functools.partial(Retain, width=width, batch=batch)
+    for width, batch in [(128, 64), (32, 64), (32, 16), (64, 256), (16, 64), (48, 32), (96, 128)]
+}
 HELPED = {
     "useful teacher": functools.partial(Distillation, teaches="left"),
     "harmful teacher": functools.partial(Distillation, teaches="right"),

@@ -9,7 +9,7 @@ import torch
 from torch_mgda import MGDAOptimizer
 
 from ..quality.schedule import rate_factor
-from .problems import HELPED, LIMITED
+from .problems import DRIFTING, HELPED, LIMITED
 
 
 class Job(NamedTuple):
@@ -23,9 +23,10 @@ class Job(NamedTuple):
 
 def train(folder: Path | None, job: Job) -> dict[str, dict[str, float]]:
     warnings.simplefilter("ignore")
-    (LIMITED | HELPED)[job.problem](folder)  # this fills the caches, and may use random numbers
+    build = (LIMITED | DRIFTING | HELPED)[job.problem]
+    build(folder)  # this fills the caches, and may use random numbers
     torch.manual_seed(job.seed)
-    problem = (LIMITED | HELPED)[job.problem](folder)
+    problem = build(folder)
     optimizer = torch.optim.Adam(problem.parameters(), fused=True)
     weight = job.setting[0] if job.method == "weight" else 0.0
     if job.method in ("balanced", "auto"):

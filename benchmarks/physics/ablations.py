@@ -5,14 +5,15 @@ from unittest import mock
 
 import torch
 
-from torch_mgda.rules import Measurement, PhysicsInformed, Weights, physics_informed
+from torch_mgda.rules import Measurement, PhysicsInformed, Weights
+from torch_mgda.rules.physics_informed import rule
 
 
 class WithoutSolve(PhysicsInformed):
     """The update is the rule's target, whatever the conflicts."""
 
     def weigh(self, state: Any, measurement: Measurement) -> tuple[Weights, Any]:
-        with mock.patch.object(physics_informed, "_descending", lambda geometry, target: target):
+        with mock.patch.object(rule, "_descending", lambda geometry, target: target):
             return super().weigh(state, measurement)
 
 

@@ -71,4 +71,5 @@ def train(folders: Folders, job: Job) -> dict[str, Any]:
             found[split] = error if math.isfinite(error) else 1e9
     if isinstance(optimizer, MGDAOptimizer):
         found["weights"] = optimizer.summary().weights
+        found["coefficients"] = optimizer.summary().coefficients
     return found

@@ -7,8 +7,9 @@ import pytest
 import torch
 from torch.nn.parallel import DistributedDataParallel as DDP
 
+from tests.distributed import eventful_checks
 from tests.distributed.ranks import failures_on_ranks
-from tests.reference import Net, batches, check_parameters, losses_of
+from tests.reference import Net, batches, check_parameters, losses_of, step
 from torch_mgda import MGDAOptimizer, ResidualMGDA
 
 RANKS, DATA, (HELD_OUT,) = 2, batches(40, 16), batches(1, 32)
@@ -49,10 +50,10 @@ def with_a_rare_term(rank, first, **options):
     _, wrapped, optimizer = start(rank, **options)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        for step, x in enumerate(batches(60)):
+        for number, x in enumerate(batches(60)):
             outputs, features = wrapped(x)
             losses = losses_of(outputs, x)
-            if rank == 1 and step % 17 == first:
+            if rank == 1 and number % 17 == first:
                 losses["rare"] = 0.5 + 0.001 * features.square().mean()
             optimizer.zero_grad()
             optimizer.combine(losses).backward()
@@ -83,10 +84,20 @@ def residual_mgda_is_refused_unless_each_rank_is_alone(rank):
     assert alone.report.step_norm > 0
 
 
+def a_nan_in_one_ranks_held_out_rows_stops_nobody(rank):
+    model, wrapped, optimizer = start(rank, **OPTIONS["validation"])
+    for x in DATA[:6]:
+        held_out = model.losses(HELD_OUT * (torch.nan if rank else 1))["a"]
+        step(optimizer, losses_of(wrapped(x)[0], x) | {"held out": held_out})
+    assert optimizer.summary().steps == 6
+
+
 CHECKS = {name: partial(gives_the_large_batch, name) for name in OPTIONS}
 CHECKS["residuals"] = residual_mgda_is_refused_unless_each_rank_is_alone
 CHECKS["rare term"] = auto_warns_of_a_term_that_gets_no_weight
 CHECKS["rare limit"] = a_limit_is_on_the_mean_over_the_ranks_that_had_it
+CHECKS["NaN held out"] = a_nan_in_one_ranks_held_out_rows_stops_nobody
+CHECKS |= eventful_checks.CHECKS
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.reference import Net, batches, check_parameters, close
+from tests.reference import Net, batches, check_parameters, close, step
 from tests.test_optimizer import saved_and_loaded
 from torch_mgda import MGDAOptimizer
 
@@ -145,3 +145,16 @@ def test_a_validation_loss_that_cannot_steer_is_named_and_the_run_is_the_plain_s
     with pytest.warns(UserWarning, match=message):
         run()
     assert [optimizer.weights[task] for task in "abc"] == [1, 1, 1]
+
+
+def test_a_helper_that_is_only_noise_keeps_the_guess_and_gets_no_verdict():
+    def notes(seed):
+        torch.manual_seed(seed)
+        w = nn.Parameter(torch.zeros(50))
+        optimizer = MGDAOptimizer.balanced(torch.optim.SGD([w], 0.001), **GOALS)
+        for _ in range(150):
+            a, held_out = (w - 1 + torch.randn(2, 50)).square().mean(1)
+            step(optimizer, {"a": a, "noise": torch.randn(50) @ w / 25, "held out": held_out})
+        return optimizer.summary().notes["noise"]
+
+    assert sum(notes(seed).startswith("no clear evidence") for seed in range(8)) >= 7

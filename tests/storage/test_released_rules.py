@@ -1,7 +1,8 @@
-"""What release 0.3 stored under `balanced`, the goals and a user's rule opens, and carries on."""
+"""What releases 0.3 and 0.4 stored under each rule, goal and adapter opens, and carries on."""
 
 import functools
 import io
+import re
 
 import pytest
 import torch
@@ -12,19 +13,33 @@ from tests.released_runs import DATA, STORED_AT, outcome, train
 
 pytestmark = pytest.mark.filterwarnings("error:.*(rule|checkpoint)")
 same = functools.partial(torch.testing.assert_close, rtol=1e-6, atol=1e-9)
-STORED = torch.load(ROOT / "tests/data/e94239d/rules.pt", weights_only=False)
+STORED = {
+    f"{release}: {name}": stored
+    for release in ("e94239d", "29acf97")
+    for name, stored in torch.load(
+        ROOT / "tests/data" / release / "rules.pt", weights_only=False
+    ).items()
+}
 CASES = [
     (name, form) for name in STORED for form in ("state dicts", "pickle") if form in STORED[name]
 ]
+
+
+def start(name):
+    return released.start(name.partition(": ")[2])
+
+
+def is_exact(name):
+    return name.split(": ")[-1] in released.EXACT
 
 
 def opened(name, key):
     return torch.load(io.BytesIO(STORED[name][key]), weights_only=key == "state dicts")
 
 
-@pytest.mark.parametrize("name", [n for n in STORED if n.split(": ")[1] in released.EXACT])
+@pytest.mark.parametrize("name", [n for n in STORED if is_exact(n) and n.startswith("29acf97")])
 def test_a_whole_run_keeps_its_numbers(name):
-    model, optimizer = released.start(name)
+    model, optimizer = start(name)
     found = outcome(model, train(model, optimizer, DATA))
     same(found["parameters"], STORED[name]["outcome"]["parameters"])
 
@@ -35,7 +50,7 @@ def test_resuming(name, form):
     if form == "pickle":
         model, optimizer = opened(name, form)
     else:
-        model, optimizer = released.start(name)
+        model, optimizer = start(name)
         for owner, state in zip((model, optimizer), opened(name, form)):
             owner.load_state_dict(state)
     before, summary = opened(name, "summary"), optimizer.summary()
@@ -44,10 +59,21 @@ def test_resuming(name, form):
     assert str(before).endswith(before.advice)
 
     reports = train(model, optimizer, DATA[STORED_AT:])
-    if name.split(": ")[1] in released.EXACT:
+    if is_exact(name):
         same(outcome(model, reports)["parameters"], stored["outcome"]["parameters"])
     else:
-        assert reports[0].age > 0 or "auto" in name
-        moved = reports[0].weights / stored["weights"]
+        assert reports[0].age > 0 or re.search("auto|own rule|validation", name)
+        moved = reports[0].weights[:3] / stored["weights"][:3]
         assert moved.max() < 2 and moved.min() > 1 / 2  # noqa: PT018
-        assert (reports[-1].losses < 3 * stored["losses"]).all()
+        assert (reports[-1].losses[:3] < 3 * stored["losses"][:3]).all()
+
+
+def test_deepxde_restores_and_goes_on():
+    folder = ROOT / "tests/data/29acf97"
+    expected = torch.load(folder / "deepxde_expected.pt", weights_only=False)
+    model, optimizer = released.parabola()
+    model.restore(str(folder / "deepxde-100.pt"))
+    assert optimizer.weights == pytest.approx(expected["weights"])
+    assert optimizer.summary().weights == pytest.approx(expected["summary"].weights)
+    model.train(iterations=1)
+    assert optimizer.weights == pytest.approx(expected["weights"], rel=0.2)

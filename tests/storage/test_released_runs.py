@@ -1,4 +1,4 @@
-"""The runs of releases 0.2 and 0.3 keep their numbers, and what they stored resumes."""
+"""The runs of releases 0.2 to 0.4 keep their numbers, and what they stored resumes."""
 
 import functools
 import io
@@ -11,9 +11,9 @@ from tests.reference import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error:.*rule")
 
-RELEASES = pytest.mark.parametrize("release", ["e91487c", "e94239d"])
+RELEASES = pytest.mark.parametrize("release", ["e91487c", "e94239d", "29acf97"])
 STARTS = pytest.mark.parametrize(
-    ("release", "resumed"), [("e91487c", False), ("e91487c", True), ("e94239d", True)]
+    ("release", "resumed"), [("e91487c", False), *((release, True) for release in RELEASES.args[1])]
 )
 same = functools.partial(torch.testing.assert_close, rtol=1e-6, atol=1e-9)
 

@@ -103,7 +103,7 @@ def test_writes_are_reported_with_whether_they_read():
     with internals.writes_reported(lambda tensor, reads: seen.append((tensor is target, reads))):
         target.add_(1)
         target.zero_()
-    assert [reads for is_target, reads in seen if is_target] == [True, False]
+    assert [reads for is_target, reads in seen if is_target] == ["updated", "overwritten"]
 
 
 def test_fast_paths_do_not_see_our_mode(x):

@@ -221,7 +221,9 @@ class LongRun(RuleBasedStateMachine):
                 self.take(r, x, parts, edit) for r in (self.ours, self.twin, self.every_step)
             )
             self.longest = max(self.longest, usual)
-            assert 0 < ours < 20 * self.longest or self.name == "balanced"  # which cuts nothing
+            assert ours > 0
+            if self.name == "auto":  # balanced cuts nothing, and test_guarantees.py bounds it
+                assert ours < 20 * self.longest
             assert not torch.equal(before["heads.a.weight"], self.ours[0].heads.a.weight)
             check_parameters(self.twin[0], self.ours[0], 0)
 

@@ -4,7 +4,6 @@ import re
 
 import pytest
 import torch
-from accelerate.state import AcceleratorState
 from datasets import Dataset
 from sentence_transformers import (
     SentenceTransformer,
@@ -38,12 +37,6 @@ WORDS = ["<end>", *"abcdefghijk"]
 SIZES = {"vocab_size": len(WORDS), "hidden_size": 16, "intermediate_size": 16}
 SIZES |= {"num_hidden_layers": 1, "num_attention_heads": 2, "num_key_value_heads": 2}
 LOOKS = {"mgda": {"within": 1}}
-
-
-@pytest.fixture(autouse=True)
-def _fresh_accelerator():
-    yield
-    AcceleratorState._reset_state(reset_partial_state=True)
 
 
 def tokenizer():

@@ -121,6 +121,13 @@ def _descends_all(geometry: Geometry, weights: Tensor, tol: float) -> bool:
 
 
 def _call(method: Callable[[Tensor], Any], gram: Tensor) -> Tensor:
+    bases = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(method).__mro__}
+    if ("torchjd", "Aggregator") in bases:  # it would return as many numbers, which are no weights
+        name = type(method).__name__
+        raise TypeError(
+            f"{name} is one of TorchJD's aggregators, which map gradients to a direction. method "
+            f"must map their Gram matrix to weights: pass TorchJD's {name}Weighting, if it has one."
+        )
     weights = torch.as_tensor(method(gram), dtype=gram.dtype, device=gram.device).detach()
     if weights.shape != gram.shape[:1]:
         raise ValueError(

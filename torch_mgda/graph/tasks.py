@@ -31,6 +31,8 @@ class Tasks:
     def total(self) -> Tensor:
         if not self.untrained:
             return self.vector.sum()
+        if len(self.untrained) == len(self.names):
+            return self.vector[:0].sum()
         return self.without(self.untrained).vector.sum()
 
     def without(self, names: Collection[str]) -> "Tasks":

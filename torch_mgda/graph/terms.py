@@ -68,9 +68,10 @@ def _matching(loss: Tensor, names: Sequence[Any] | None) -> list[Tensor]:
     if internals.has_hooks(loss):
         raise ValueError(_passed_by("a hook"))
     found = _split(loss, _any_recorded)
-    if names is not None and len(found) > len(names):
-        fewer = _split(loss, _only_scalars)
-        found = fewer if len(fewer) == len(names) else found
+    for splits in (_outermost_of_tensors, _only_scalars):
+        if names is not None and len(found) > len(names):
+            fewer = _split(loss, splits)
+            found = fewer if len(fewer) == len(names) else found
     if len(found) > 1 and (names is None or len(found) == len(names)):
         return found
     if len(found) == 1:
@@ -87,15 +88,20 @@ def _matching(loss: Tensor, names: Sequence[Any] | None) -> list[Tensor]:
     )
 
 
-# Each says whether to split a sum, given its operands and whether it lies in an elementwise one.
+# Each says whether to split a sum, given its operands and those of the sum that it lies in. In a
+# batch of one row or one token, a sum for each row has one element too, and has been recorded.
+Splits = Callable[[Sequence[Tensor], Sequence[Tensor]], bool]
 
 
-def _any_recorded(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
-    return not in_elementwise
+def _any_recorded(operands: Sequence[Tensor], outer: Sequence[Tensor]) -> bool:
+    return all(operand.numel() == 1 for operand in outer)
 
 
-def _only_scalars(operands: Sequence[Tensor], in_elementwise: bool) -> bool:
-    """In a batch of one row, a sum for each row has one element too, and has been recorded."""
+def _outermost_of_tensors(operands: Sequence[Tensor], outer: Sequence[Tensor]) -> bool:
+    return not any(operand.ndim for operand in outer)
+
+
+def _only_scalars(operands: Sequence[Tensor], outer: Sequence[Tensor]) -> bool:
     return not any(operand.ndim for operand in operands)
 
 
@@ -182,15 +188,15 @@ def _passed_by(obstacle: str) -> str:
     )
 
 
-def _split(loss: Tensor, splits: Callable[[Sequence[Tensor], bool], bool]) -> list[Tensor]:
+def _split(loss: Tensor, splits: Splits) -> list[Tensor]:
     found = []
     # Each entry: a term, its place in the graph, its coefficients, a constant that it takes over,
-    # and whether it lies in an elementwise sum.
-    pending: list[Any] = [(loss, (loss.grad_fn, loss.output_nr), torch.ones_like(loss), 0, False)]
+    # and the operands of the sum that it lies in.
+    pending: list[Any] = [(loss, (loss.grad_fn, loss.output_nr), torch.ones_like(loss), 0, ())]
     while pending:  # without recursion: `sum` of a thousand losses is that deep
-        term, edge, coefficient, constant, in_elementwise = pending.pop()
+        term, edge, coefficient, constant, outer = pending.pop()
         whole, below = _weighted(term, coefficient), _find_sum(*edge)
-        if below is None or not splits(below[1].metadata[OPERANDS], in_elementwise):
+        if below is None or not splits(below[1].metadata[OPERANDS], outer):
             found.append(whole + constant if isinstance(constant, Tensor) else whole)
             continue
         way, node = below
@@ -205,9 +211,9 @@ def _split(loss: Tensor, splits: Callable[[Sequence[Tensor], bool], bool]) -> li
         if adds_constant or len(inputs) < len(node.next_functions):
             rest = whole - sum(_weighted(x, slope) for x, _, slope in operands)
             constant = constant + rest.detach().nan_to_num(0, 0, 0)
-        in_elementwise |= any(x.numel() > 1 for x, _, _ in operands)
+        outer = node.metadata[OPERANDS]
         constants = [constant, *[0] * (len(operands) - 1)]
-        pending += reversed([(*each, c, in_elementwise) for each, c in zip(operands, constants)])
+        pending += reversed([(*each, c, outer) for each, c in zip(operands, constants)])
     return found
 
 

@@ -1,14 +1,13 @@
 """One way to combine the losses that works in training, validation, test and prediction."""
 
-import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from torch import Tensor
 
+from .. import held_out as validating
 from ..graph.tasks import Losses, read_losses
 from ..reporting.protocol import Combining, is_combining
-from ..training.validating import Endless, evaluating
 
 
 def find_optimizer(trainer: Any, index: int | None, asker: str) -> Combining:
@@ -39,7 +38,7 @@ def combine(
         losses: as in `MGDAOptimizer.combine`.
         optimizer_index: which of the trainer's optimizers; by default, the first of ours.
         held_out: for an optimizer with `validation=`, a DataLoader or a list of batches. One is
-            drawn whenever the optimizer wants it, and the module is put in eval mode for it.
+            drawn whenever the optimizer wants it, with dropout and BatchNorm in eval mode.
         held_out_loss: gives the primary loss of such a batch.
         **options: further keywords for `MGDAOptimizer.combine`.
     """
@@ -56,24 +55,23 @@ def combine(
         if getattr(optimizer, "validation", None) is None or not isinstance(losses, Mapping):
             raise ValueError("held_out needs a dict of losses, and an optimizer with validation=.")
         if optimizer.wants_validation:
-            with evaluating(module):
-                batch = on_device(trainer, module, _batches_of(module, held_out).draw())
-                losses = {**losses, optimizer.validation: held_out_loss(batch)}
+            loss = validating.held_out_loss(
+                optimizer, module, held_out, lambda b: held_out_loss(on_device(trainer, module, b))
+            )
+            losses = {**losses, optimizer.validation: loss}
     return optimizer.combine(losses, **options)
 
 
 def on_device(trainer: Any, module: Any, batch: Any) -> Any:
-    """The batch, prepared as Lightning prepares a training batch."""
-    batch = trainer.precision_plugin.convert_input(batch)
-    # Lightning has no public way to call the hook of the data module or else of the module.
-    return trainer.strategy.batch_to_device(module._on_before_batch_transfer(batch))
-
-
-_endless: "weakref.WeakKeyDictionary[Any, Endless]" = weakref.WeakKeyDictionary()
-
-
-def _batches_of(module: Any, loader: Iterable[Any]) -> Endless:
-    """The first loader is kept, as `self.val_dataloader()` may make a new one at every step."""
-    if module not in _endless:
-        _endless[module] = Endless(loader)
-    return _endless[module]
+    """The batch, prepared as Lightning prepares a validation batch, and so without augmentation."""
+    stage = trainer.state.stage
+    was_training = module.training
+    trainer.validating = True
+    module.training = False
+    try:
+        batch = trainer.precision_plugin.convert_input(batch)
+        # Lightning has no public way to call the hook of the data module or else of the module.
+        return trainer.strategy.batch_to_device(module._on_before_batch_transfer(batch))
+    finally:
+        trainer.state.stage = stage
+        module.training = was_training

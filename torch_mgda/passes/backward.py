@@ -69,6 +69,8 @@ class Backward:
         dtype = torch.promote_types(scale.dtype, torch.float32)
         seeds = to_device([weights.get(name, 0.0) for name in names], dtype, scale.device) * scale
         seeds = seeds if self.guard_factors is None else seeds * self.guard_factors
+        if untrained := self.call.tasks.untrained:  # a seed of zero would still spread their NaN
+            tasks = [task for task in tasks if names[task] not in untrained]
         # One start is quicker than many, but DDP's node, which the roots skip, must not be run.
         if graph.joint_root and len(tasks) == len(graph.roots) and not graph.ddp_outputs:
             return [graph.joint_root], [seeds]

@@ -93,7 +93,7 @@ def _fresh(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_fresh, value))
     if type(value) is Tensor and not value.requires_grad:
-        return value.clone()
+        return internals.shown_as_copy(value, value.clone())
     return copy.copy(value) if type(value) is dict else value
 
 
@@ -115,6 +115,13 @@ def _attributes_restored(node: Node) -> Iterator[None]:
             vars(node).update(attributes)
 
 
+def rerun_within(
+    region: Any, context: Callable[[], contextlib.AbstractContextManager[Any]]
+) -> None:
+    """Lets a checkpointed region be computed again in the context that it was first computed in."""
+    region.recompute_fn = _Recomputation(region.recompute_fn, False, context)
+
+
 class _Recomputation:
     """Runs a checkpointed region again. Only the first run may leave a trace, as without us.
 
@@ -122,13 +129,20 @@ class _Recomputation:
     move once, and not once for each task.
     """
 
-    def __init__(self, recompute: Callable[..., None], watch_modules: bool) -> None:
-        self.recompute, self.watch_modules = recompute, watch_modules
+    def __init__(
+        self,
+        recompute: Callable[..., None],
+        watch_modules: bool,
+        context: Callable[[], Any] = contextlib.nullcontext,
+    ) -> None:
+        self.recompute = recompute
+        self.watch_modules = watch_modules
+        self.context = context
         self.refill_cache = internals.selective_cache_refiller(recompute)
         self.buffers: dict[tuple[nn.Module, str], Tensor] | None = None
 
     def __call__(self, *args: Any) -> None:
-        with contextlib.ExitStack() as stack:
+        with self.context(), contextlib.ExitStack() as stack:
             if self.buffers is None:
                 self.buffers = {}
                 if self.watch_modules:

@@ -2,12 +2,13 @@
 
 import contextlib
 import functools
+import gc
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.graph import Node
 
 from ..support import internals
@@ -17,41 +18,90 @@ PROBE = 16  # a linear hook, given this many times the gradient, returns this ma
 
 @contextlib.contextmanager
 def refusing_updates(functions: Sequence[Node]) -> Iterator[None]:
-    """Stops a backward function before it adds to a tensor that outlives the pass."""
-    running: list[Node] = []
-    temporary: set[int] = set()
+    """Stops a backward function before it adds to a tensor that outlives the pass.
 
-    def enter(node: Node, gradients: Sequence[Tensor | None]) -> None:
-        running.append(node)
-        temporary.update(_memory(g) for g in gradients if g is not None)
-
-    def leave(node: Node, results: Sequence[Tensor | None], _: object) -> None:
-        running.clear()
-        if all(result is None for result in results):
-            warnings.warn(
-                f"The backward pass of {internals.function_name(node)} returns no gradient. If it "
-                "updates something by itself, as a fused optimizer does, a measuring step does so "
-                "several times. Then pass features= from after it, so that it runs only once.",
-                stacklevel=1,
-            )
-
-    def on_write(tensor: Tensor, reads_it: bool) -> None:
-        if not reads_it:
-            temporary.add(_memory(tensor))
-        elif running and _memory(tensor) not in temporary and _could_be_trained(tensor):
-            raise RuntimeError(
-                f"The backward pass of {internals.function_name(running[-1])} gives another result "
-                "when it is run again, as it updates a tensor of its own, and it would run once "
-                "for each task. Let it work on a copy. If it is a fused optimizer, use its unfused "
-                "form, or pass features= from after it, so that it runs only once."
-            )
-
+    One that changes such a tensor in any other way gets a warning.
+    """
+    watch = _Watch()
     with contextlib.ExitStack() as stack:
         for node in functions:
-            stack.enter_context(node.register_prehook(functools.partial(enter, node)))
-            stack.enter_context(node.register_hook(functools.partial(leave, node)))
-        stack.enter_context(internals.writes_reported(on_write))
+            stack.enter_context(node.register_prehook(functools.partial(watch.enter, node)))
+            stack.enter_context(node.register_hook(functools.partial(watch.leave, node)))
+        stack.enter_context(internals.writes_reported(watch.on_write))
+        internals.copy_watchers.append(watch.on_copy)
+        stack.callback(internals.copy_watchers.pop)
         yield
+    if any(table.get(name) is not tensor for table, name, tensor in watch.kept_by_modules):
+        _warn_of_state(" or ".join(sorted(set(map(internals.function_name, functions)))))
+
+
+class _Watch:
+    def __init__(self) -> None:
+        self.kept_by_modules = _kept_by_modules()
+        self.lasting = {_memory(tensor) for _, _, tensor in self.kept_by_modules}
+        self.temporary: set[int] = set()
+        self.running: Node | None = None
+        self.copies: set[int] = set()
+        """The memory of the copies that the running function was given of lasting tensors."""
+        self.changed: set[int] = set()
+
+    def enter(self, node: Node, gradients: Sequence[Tensor | None]) -> None:
+        self.running = node
+        self.temporary.update(_memory(g) for g in gradients if g is not None)
+
+    def leave(self, node: Node, results: Sequence[Tensor | None], _: object) -> None:
+        name = internals.function_name(node)
+        returned = {_memory(result) for result in results if result is not None}
+        if self.changed - returned:  # what it returns is only a buffer for its result
+            _warn_of_state(name)
+        elif not returned:
+            warnings.warn(
+                f"The backward pass of {name} returns no gradient. If it updates something by "
+                "itself, as a fused optimizer does, a measuring step does so several times. Then "
+                "pass features= from after it, so that it runs only once.",
+                stacklevel=1,
+            )
+        self.running = None
+        self.copies.clear()
+        self.changed.clear()
+
+    def on_copy(self, original: Tensor, copy: Tensor) -> None:
+        self.temporary.add(_memory(copy))
+        if _memory(original) in self.lasting:
+            self.copies.add(_memory(copy))
+
+    def on_write(self, tensor: Tensor, write: internals.Write) -> None:
+        memory = _memory(tensor)
+        if write == "made":
+            self.temporary.add(memory)
+        elif self.running is None or not _could_be_trained(tensor):
+            return
+        elif memory in self.copies or (write == "overwritten" and memory not in self.temporary):
+            self.changed.add(memory)
+        elif memory not in self.temporary and memory not in self.changed:
+            raise RuntimeError(
+                f"The backward pass of {internals.function_name(self.running)} gives another "
+                "result when it is run again, as it updates a tensor of its own, and it would run "
+                "once for each task. Let it work on a copy. If it is a fused optimizer, use its "
+                "unfused form, or pass features= from after it, so that it runs only once."
+            )
+
+
+def _kept_by_modules() -> list[tuple[dict[str, Any], str, Tensor]]:
+    """Each buffer or other tensor, with the dict and the name under which its module keeps it."""
+    modules = (x for x in gc.get_objects() if issubclass(type(x), nn.Module))
+    tables = (table for x in modules for table in (vars(x), internals.buffers_of(x)))
+    return [(t, name, x) for t in tables for name, x in t.items() if internals.is_plain(x)]
+
+
+def _warn_of_state(function: str) -> None:
+    warnings.warn(
+        f"The backward pass of {function} changes a tensor that outlives it. If that is state, "
+        "such as a memory bank, then a measuring step updates it once for each task, or not at "
+        "all. Update it in the forward pass, or after backward(). Ignore this for a workspace.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def _memory(tensor: Tensor) -> int:

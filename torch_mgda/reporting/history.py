@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..support.extras import needs_extra
+from ..support.wording import plot_label
 from .report import Report
 
 if TYPE_CHECKING:
@@ -85,15 +86,13 @@ class History:
         for column, (axes, title) in enumerate(zip(panels, titles), 1):
             series: list[dict[str, float]] = [point[column] for point in self._points]  # type: ignore[misc]
             for task in tasks:
-                axes.plot(
-                    self.steps, [row.get(task, math.nan) for row in series], lw=0.8, label=task
-                )
+                axes.plot(self.steps, [row.get(task, math.nan) for row in series], lw=0.8)
             values = [value for row in series for value in row.values()]
             if column < 3 and values and min(values) >= 0 < max(values):
                 axes.set_yscale("log", nonpositive="mask")
             axes.set(title=title, xlabel="step")
         if 0 < len(tasks) <= MOST_LABELS:
-            figure.axes[0].legend()
+            panels[0].legend(panels[0].lines, list(map(plot_label, tasks)))
         if is_damped:
             for field in ("damping", "step_norm"):
                 numbers = [getattr(point, field) or math.nan for point in self._points]

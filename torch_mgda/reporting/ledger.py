@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+import statistics
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from .report import Report
 CONFLICT = -0.1  # a cosine under this counts as a conflict
 OUTLIER = 10  # times the mean of all other values
 MOST_WAITING = 32
+FIRST_LOSSES, LAST_LOSSES = 3, 5
 
 
 class Mean(NamedTuple):
@@ -49,6 +51,22 @@ class Account(NamedTuple):
     has_gradient: bool = False
     notes: Mapping[str, int] = {}
     """The number of steps that had each note."""
+    first_losses: tuple[float, ...] = ()
+    last_losses: tuple[float, ...] = ()
+    """At the first few measurements that had it, and at the last few after those."""
+
+    @property
+    def has_risen(self) -> bool:
+        if len(self.last_losses) < LAST_LOSSES:
+            return False
+        return statistics.median(self.last_losses) > max(self.first_losses)
+
+    def with_loss(self, loss: float) -> "Account":
+        if not (loss and math.isfinite(loss)):
+            return self
+        if len(self.first_losses) < FIRST_LOSSES:
+            return self._replace(first_losses=(*self.first_losses, loss))
+        return self._replace(last_losses=(*self.last_losses, loss)[-LAST_LOSSES:])
 
 
 class Streak(NamedTuple):
@@ -105,9 +123,8 @@ class Ledger(NamedTuple):
                 counts = old.notes
                 if note := notes.get(task):
                     counts = {**counts, note: counts.get(note, 0) + sum(steps)}
-                accounts[task] = Account(
-                    old.weight.plus_repeated(weights, steps), *old[1:-1], counts
-                )
+                weight = old.weight.plus_repeated(weights, steps)
+                accounts[task] = old._replace(weight=weight, notes=counts)
         return self._replace(accounts=accounts, waiting=())
 
     def flushed(self) -> "Ledger":
@@ -119,12 +136,12 @@ class Ledger(NamedTuple):
         self, report: Report, measurement: Measurement, with_gradient: Collection[str]
     ) -> "Ledger":
         accounts = dict(self.accounts)
-        columns = (report.norms, report.losses.abs(), measurement.head_norms)
+        columns = (report.norms, report.losses, measurement.head_norms)
         for task, norm, loss, head in zip(report.tasks, *map(Tensor.tolist, columns)):
             old = accounts.get(task, Account())
-            accounts[task] = old._replace(
+            accounts[task] = old.with_loss(loss)._replace(
                 norm=old.norm.plus(norm) if norm else old.norm,
-                loss=old.loss.plus(loss if math.isfinite(loss) else 0.0),
+                loss=old.loss.plus(abs(loss) if math.isfinite(loss) else 0.0),
                 has_head=old.has_head or head > 0,
                 has_gradient=old.has_gradient or task in with_gradient,
             )

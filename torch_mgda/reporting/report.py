@@ -13,6 +13,7 @@ from ..descent.geometry import Geometry
 from ..descent.measurement import Measurement, places, rearranged
 from ..descent.methods import min_norm_weights
 from ..support.extras import needs_extra
+from ..support.wording import plot_label, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -172,8 +173,9 @@ class Report:
         figure.colorbar(
             axes.imshow(self.cosines.numpy(), cmap="RdBu", vmin=-1, vmax=1), label="cosine"
         )
-        axes.set_xticks(range(len(self.tasks)), self.tasks, rotation=90, fontsize=8)
-        axes.set_yticks(range(len(self.tasks)), self.tasks, fontsize=8)
+        labels = list(map(plot_label, self.tasks))
+        axes.set_xticks(range(len(labels)), labels, rotation=90, fontsize=8)
+        axes.set_yticks(range(len(labels)), labels, fontsize=8)
         return figure
 
     def __getstate__(self) -> dict[str, Any]:
@@ -186,11 +188,12 @@ class Report:
         vars(self).setdefault("losses", torch.full_like(self.weights, math.nan))
 
     def __repr__(self) -> str:
-        width = max(4, *map(len, self.tasks))
+        names = list(map(printable, self.tasks))
+        width = max(4, *map(len, names))
         titles = ("weight", "norm", "derivative", "worst cosine")
         columns = (self.weights, self.norms, self.derivatives, self.cosines.amin(1))
         lines = ["task".ljust(width) + "".join(f"{title:>14}" for title in titles)]
-        for task, *values in zip(self.tasks, *(column.tolist() for column in columns)):
+        for task, *values in zip(names, *(column.tolist() for column in columns)):
             lines.append(task.ljust(width) + "".join(f"{value:>14.4g}" for value in values))
         lines.append(f"stationarity {self.stationarity:.4g}, min norm {self.min_norm:.4g}")
         if self.step_norm is not None:
@@ -215,4 +218,4 @@ class Report:
             )
         if self.non_finite:
             lines.append(f"not finite: {', '.join(self.non_finite)}")
-        return "\n".join(lines)
+        return "\n".join(map(printable, lines))

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..descent.measurement import places
-from ..support.wording import rounded
+from ..support.wording import printable, rounded
 from .ledger import Ledger
 from .report import Report
 from .verdict import verdict, without_gradient
@@ -58,12 +58,13 @@ class Summary:
         )  # older pickles lack them
 
     def __repr__(self) -> str:
-        tasks, width = list(self.weights), max(map(len, ["task", *self.weights]))
+        tasks = list(self.weights)
+        width = max(len(printable(task)) for task in ["task", *tasks])
         lines = [f"{'task':<{width}}{'weight':>11}{'gradient':>11}"]
         for task in tasks[:MOST_ROWS]:
             norm = f"{self.norms[task]:.3g}" if task in self.norms else "-"
-            row = f"{task:<{width}}{self.weights[task]:>11.3g}{norm:>11}  {self._note(task)}"
-            lines.append(row.rstrip())
+            row = f"{printable(task):<{width}}{self.weights[task]:>11.3g}{norm:>11}"
+            lines.append(f"{row}  {self._note(task)}".rstrip())
         if len(tasks) > MOST_ROWS:
             lines.append(f"... and {len(tasks) - MOST_ROWS} more")
         how = f" (mode={self.mode!r})" if self.mode not in (None, "exact") else ""
@@ -76,7 +77,7 @@ class Summary:
         if pairs := [" and ".join(pair) for pair in self.conflicts]:
             more = "; ..." if len(pairs) > 5 else ""
             lines.append(f"nearly always in conflict: {'; '.join(pairs[:5])}{more}")
-        return "\n".join([*lines, self.advice])
+        return "\n".join(map(printable, [*lines, self.advice]))
 
     def _note(self, task: str) -> str:
         if task in self.limits:

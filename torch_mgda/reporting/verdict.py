@@ -1,5 +1,6 @@
 """The sentences of a summary's advice that apply under any rule."""
 
+import statistics
 from collections.abc import Collection, Mapping
 
 from ..support.wording import rounded
@@ -34,6 +35,8 @@ def verdict(
     drowned = sorted((t for t in norms if FAR_APART * norms[t] < norms[largest]), key=norms.get)  # type: ignore[arg-type]
     applied = [abs(weights[task]) for task in norms]
     reweighted = max(applied) > REWEIGHTED * min(applied)
+    if reweighted and (risen := [task for task in norms if accounts[task].has_risen]):
+        return _on_rise(risen[0], accounts[risen[0]])
     real = [task for task in drowned if accounts[task].has_head]
     physics = ""
     if drowned and may_suggest_physics and not accounts[largest].has_head:
@@ -60,3 +63,13 @@ def verdict(
             "with priority, limits or primary."
         )
     return "Your sum is already balanced: keep it."
+
+
+def _on_rise(task: str, account: Account) -> str:
+    first = statistics.median(account.first_losses)
+    last = statistics.median(account.last_losses)
+    return (
+        f"{task} is worse than at the start: its loss went from {first:.3g} to {last:.3g}, under "
+        "the weights above. If it matters, give it a priority or a limit, or compare with your "
+        "plain sum (within=1)."
+    )

@@ -8,6 +8,7 @@ import functools
 import math
 import numbers
 import statistics
+from collections.abc import Collection
 from typing import Any, Literal
 
 from ..descent.measurement import Measurement, of_tasks
@@ -15,7 +16,8 @@ from ..support.wording import rounded
 from . import repair, saved
 from .base import Guard, Rule, Setting, TakenStep, Weights
 from .budget import Budget, Every, check_every
-from .gradient_stats import LEAST_FOR_PEAK, GradientStats
+from .estimate import SETTLED
+from .gradient_stats import GradientStats
 
 RISE = 0.15  # of a log weight, in one step
 JUMP = 10.0  # times a gradient's peak, or a loss's usual deviation
@@ -64,7 +66,7 @@ class State:
     @functools.cached_property
     def announcement(self) -> str:
         """Empty until a repair has moved two weights well apart, on more than a first look."""
-        known = [task for task in self.floors if len(self.stats[task].norms) >= LEAST_FOR_PEAK]
+        known = [task for task in self.floors if len(self.stats[task].norms) >= SETTLED]
         if not known or _widest({task: self.logs[task] for task in self.floors})[2] <= ANNOUNCED:
             return ""
         small, _, factor = _widest({task: self.targets[task] for task in self.floors})
@@ -164,6 +166,13 @@ class Balanced(Rule):
             return state  # and with it, the weights that it has cached
         return dataclasses.replace(state, **changes)  # type: ignore[arg-type]
 
+    def forget(self, state: State, tasks: Collection[str]) -> State:
+        kept: dict[str, Any] = {
+            name: {task: x for task, x in getattr(state, name).items() if task not in tasks}
+            for name in ("stats", "logs", "targets", "floors")
+        }
+        return dataclasses.replace(state, **kept)
+
     def _measured(self, state: State) -> dict[str, GradientStats]:
         excluded = self._excluded  # the user may have switched a task off since
         return {task: s for task, s in state.stats.items() if s.norms and task not in excluded}
@@ -186,7 +195,7 @@ class Balanced(Rule):
             logs[task] = min(max(state.logs.get(task, 0.0), floors[task]), target)
             targets[task] = target if stats[task].is_steady else logs[task]
         if any(state.logs.values()) and not any(wanted.values()):  # the repair has ended
-            stats = {task: s._replace(peak=s.recent) for task, s in stats.items()}
+            stats = {task: s.without_peak() for task, s in stats.items()}
         return dataclasses.replace(
             state,
             stats=state.stats | stats,

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -177,6 +177,16 @@ class Rule(abc.ABC):  # noqa: B024  (either of two methods will do; see `check_r
             step: all that is known of the step.
         """
         return self.advance(state, step.losses)
+
+    def forget(self, state: Any, tasks: Collection[str]) -> Any:
+        """The state without tasks that have left for good. By default, it stays.
+
+        Args:
+            state: as the last step left it. `weigh` is called next.
+            tasks: each has had no loss and no gradient for 100 steps, and for three times as long
+                as ever before. It may be named again, and may come back.
+        """
+        return state
 
     def warnings(self, state: Any, step: int) -> Mapping[str, str]:
         """Messages for the user, by topic. Each topic is shown once. By default, none.

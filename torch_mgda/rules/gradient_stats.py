@@ -1,31 +1,36 @@
-"""What `Balanced` remembers of each task. With medians, one bad batch leaves no trace."""
+"""What `Balanced` remembers of each task."""
 
 import statistics
 from typing import Any, NamedTuple
 
 from . import saved
+from .estimate import WINDOW, Estimate
 
-WINDOW = 5  # measurements
-LEAST_FOR_PEAK = 3  # the median of fewer may still be an outlier
 ALMOST_ZERO = 1e-3  # a first norm under this share of the second is only rounding
 GROWING, HEAD_SHARE = 2.0, 0.5
 
 
 class GradientStats(NamedTuple):
-    norms: tuple[float, ...] = ()
-    """The gradient's norm at the last few measurements at which it was not zero."""
+    norm: Estimate = Estimate()
+    """Of the gradient, as the median of the last few measurements."""
     losses: tuple[float, ...] = ()
-    """The loss at the same measurements."""
-    peak: float = 0.0
-    """The highest that `recent` has been."""
+    """The loss at the same measurements. It has a sign, and serves only the guard."""
     has_head: bool = False
     grew_from_zero: bool = False
     """True of a distance from the starting model, and of a coefficient that is ramped up. Their
     small gradients are no sign of small units."""
 
     @property
+    def norms(self) -> tuple[float, ...]:
+        return self.norm.samples
+
+    @property
     def recent(self) -> float:
-        return statistics.median_low(self.norms)
+        return self.norm.value
+
+    @property
+    def peak(self) -> float:
+        return self.norm.peak
 
     @property
     def is_steady(self) -> bool:
@@ -37,9 +42,8 @@ class GradientStats(NamedTuple):
     @property
     def _is_ramp(self) -> bool:
         """Whether both the gradient and the loss have grown over the window."""
-        return self.norms[-1] > 1.5 * self.norms[0] and abs(self.losses[-1]) > 3 * abs(
-            self.losses[0]
-        )
+        loss_has_grown = abs(self.losses[-1]) > 3 * abs(self.losses[0])
+        return loss_has_grown and self.norms[-1] > 1.5 * self.norms[0]
 
     def after(self, shared: float, head: float, loss: float) -> "GradientStats":
         """`shared` and `head` are the gradient's norms on those two sets of parameters."""
@@ -49,24 +53,29 @@ class GradientStats(NamedTuple):
         if not norm:
             return self if self.norms else self._replace(grew_from_zero=True)
         if len(self.norms) == 1 and self.norms[0] < ALMOST_ZERO * norm:
-            return GradientStats(has_head=self.has_head, grew_from_zero=True).after(
-                shared, head, loss
-            )
+            from_zero = GradientStats(has_head=self.has_head, grew_from_zero=True)
+            return from_zero.after(shared, head, loss)
         now = self._replace(
-            norms=(*self.norms, norm)[-WINDOW:],
+            norm=self.norm.after(norm),
             losses=(*self.losses, loss)[-WINDOW:],
             has_head=self.has_head or head > 0,
         )
         if len(self.norms) == WINDOW - 1 and not now._is_ramp:  # the zero was only a placeholder
-            now = now._replace(grew_from_zero=False)
-        earlier = self.peak if len(self.norms) >= LEAST_FOR_PEAK else 0.0
-        return now._replace(peak=max(earlier, now.recent))
+            return now._replace(grew_from_zero=False)
+        return now
+
+    def without_peak(self) -> "GradientStats":
+        return self._replace(norm=self.norm._replace(peak=self.recent))
 
     @classmethod
     def read(cls, row: Any) -> "GradientStats":
-        norms, losses, peak, has_head, grew_from_zero = row
-        norms, losses = tuple(map(saved.positive, norms)), tuple(map(saved.number, losses))
-        if len(norms) != len(losses):
+        norm, losses, has_head, grew_from_zero = row
+        stats = cls(
+            Estimate.read(norm),
+            tuple(map(saved.number, losses)),
+            bool(has_head),
+            bool(grew_from_zero),
+        )
+        if len(stats.norms) != len(stats.losses):
             raise ValueError("it has more norms than losses, or fewer")
-        peak = saved.positive(peak) if norms else 0.0
-        return cls(norms, losses, peak, bool(has_head), bool(grew_from_zero))
+        return stats

@@ -40,11 +40,12 @@ def records(kind: type[Record], saved: Mapping[str, Any]) -> dict[str, Record]:
 
 
 def rows(records: Mapping[str, tuple[Any, ...]]) -> dict[str, list[Any]]:
-    """What `records` reads."""
-    return {
-        task: [list(field) if isinstance(field, tuple) else field for field in record]
-        for task, record in records.items()
-    }
+    """Each record as a list, and so each tuple in it."""
+    return {task: _as_lists(record) for task, record in records.items()}
+
+
+def _as_lists(value: Any) -> Any:
+    return list(map(_as_lists, value)) if isinstance(value, tuple) else value
 
 
 def tensor(saved: Any, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:

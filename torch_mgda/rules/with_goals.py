@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..descent.measurement import Measurement, of_tasks
 from . import saved
+from .absences import Absences
 from .base import ByTask, Rule, Setting, TakenStep, Weights, reads_gradients
 from .budget import is_due_for_goals
 from .goals import GOALS
@@ -24,6 +25,7 @@ class State(NamedTuple):
     """The tasks that the rule last weighed."""
     hidden: tuple[str, ...] = ()
     """Those that were excluded from that measurement."""
+    absences: Absences = Absences()
 
 
 class Goals:
@@ -88,13 +90,16 @@ class Goals:
     def due(self, state: State, step: int) -> bool:
         if self._goals_read_gradients and not self.rule_reads_gradients and is_due_for_goals(step):
             return True
-        return self.rule.due(state.rule, step)
+        by_goal = any(goal.due(state.goals[keyword]) for keyword, goal in self.goals.items())
+        return by_goal or self.rule.due(state.rule, step)
 
     def wanted(self, state: State) -> set[str]:
         """The untrained losses that some goal would now have measured."""
         return {task for k, goal in self.goals.items() for task in goal.wants(state.goals[k])}
 
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
+        if left := state.absences.left(measurement):
+            state = self._forgotten(state, left)
         shown = tuple(task for task in measurement.tasks if task not in self.excluded)
         hidden = tuple(task for task in measurement.tasks if task in self.excluded)
         if self.traits.is_older:
@@ -107,6 +112,13 @@ class Goals:
         weights = _checked(weights, shown, f"{self.rule.name}.weigh")
         state = state._replace(rule=inner, shown=shown or state.shown, hidden=hidden)
         return self._adjusted(weights, state, measurement)
+
+    def _forgotten(self, state: State, tasks: Collection[str]) -> State:
+        return state._replace(
+            rule=self.rule.forget(state.rule, tasks),
+            goals={k: goal.forget(state.goals[k], tasks) for k, goal in self.goals.items()},
+            shown=tuple(task for task in state.shown if task not in tasks),
+        )
 
     def _can_hold(self, state: State) -> bool:
         return bool(state.shown) and type(self.rule).hold is not Rule.hold
@@ -157,7 +169,8 @@ class Goals:
     def after_step(self, state: State, step: TakenStep) -> State:
         goals = {k: goal.advance(state.goals[k], step) for k, goal in self.goals.items()}
         inner = self.rule.after_step(state.rule, self._as_shown(step))
-        return State(inner, goals, LastStep(step.means, step.weights), state.shown, state.hidden)
+        last = LastStep(step.means, step.weights)
+        return State(inner, goals, last, state.shown, state.hidden, state.absences.after(step))
 
     def _as_shown(self, step: TakenStep) -> TakenStep:
         if not self.excluded or self.traits.is_older:
@@ -195,6 +208,7 @@ class Goals:
             "last": [dict(values) for values in state.last],
             "shown": list(state.shown),
             "hidden": list(state.hidden),
+            "absences": [dict(counts) for counts in state.absences],
         }
         return {"state": self.rule.save(state.rule), "goal_state": ours}
 
@@ -202,8 +216,15 @@ class Goals:
         ours = stored["goal_state"]
         goals = {k: self.goals[k].load(own) for k, own in ours["goals"].items() if k in self.goals}
         last = LastStep._make(map(saved.numbers, ours["last"]))
-        shown, hidden = tuple(ours["shown"]), tuple(ours["hidden"])
-        return self.carried_over(State(self.rule.load(stored["state"]), goals, last, shown, hidden))
+        state = State(
+            self.rule.load(stored["state"]),
+            goals,
+            last,
+            tuple(ours["shown"]),
+            tuple(ours["hidden"]),
+            Absences.read(ours["absences"]),
+        )
+        return self.carried_over(state)
 
 
 def _extended(weights: Weights, more: ByTask) -> Weights:

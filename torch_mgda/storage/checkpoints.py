@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -15,11 +15,13 @@ from ..reporting.ledger import Account, Ledger, Mean, Streak
 from ..reporting.report import Report
 from ..rules import saved
 from ..rules.with_goals import Goals
+from ..support.nested import map_leaves
 from ..training.committing import committed
+from ..training.endless import Endless
 from ..training.run import OpenStep, Progress, Run
 from . import float64, migrations
 
-VERSION = 4
+VERSION = 5
 KEY = "mgda"
 AFRESH = (
     f'To keep the wrapped optimizer\'s state and start the weights afresh, set state_dict["{KEY}"] '
@@ -98,6 +100,7 @@ def save(run: Run) -> dict[str, Any]:
         },
         "overlapping": sorted(run.overlapping),
         "passes_communicate": run.passes_communicate,
+        "held_out_batches": run.held_out.drawn,
     }
 
 
@@ -107,9 +110,11 @@ class Loaded(NamedTuple):
     progress: Progress
     overlapping: frozenset[int] = frozenset()
     passes_communicate: bool = False
+    held_out_batches: int = 0
 
     def put_in(self, run: Run) -> None:
-        run.goals, run.assigned, run.progress, run.overlapping, run.passes_communicate = self
+        run.goals, run.assigned, run.progress, run.overlapping, run.passes_communicate = self[:-1]
+        run.held_out = Endless(self.held_out_batches)
         run.open, run.closed = OpenStep(), None
 
 
@@ -119,13 +124,15 @@ def read(ours: dict[str, Any] | None, run: Run, params: float = math.inf) -> Loa
         return Loaded(run.goals, run.assigned, Progress(run.goals.init(), Ledger()))
     same_rule = _is_of_this_rule(ours, run.goals)
     try:
-        ours = _checked_copy(ours)
+        ours = map_leaves(_checked_copy, ours)
         goals, assigned = run.goals.changed(**ours["goals"]), run.assigned | ours["goals"].keys()
         if not same_rule:
             return Loaded(goals, assigned, Progress(goals.init(), Ledger()))
         overlapping = _positions(ours["overlapping"], params)
         progress = _read_progress(ours, goals, params)
-        return Loaded(goals, assigned, progress, overlapping, bool(ours["passes_communicate"]))
+        communicates = bool(ours["passes_communicate"])
+        drawn = saved.count(ours["held_out_batches"])
+        return Loaded(goals, assigned, progress, overlapping, communicates, drawn)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"This checkpoint's MGDA state is damaged: {fault}. {AFRESH}") from error
@@ -156,13 +163,7 @@ def _is_of_this_rule(ours: dict[str, Any], goals: Goals) -> bool:
 
 
 def _checked_copy(value: Any) -> Any:
-    """With its tensors on the CPU, wherever `torch.load` has put them."""
-    if isinstance(value, Mapping):
-        duplicate: Any = copy.copy(value)  # a module's state dict has attributes
-        duplicate.update({key: _checked_copy(item) for key, item in value.items()})
-        return duplicate
-    if type(value) in (list, tuple):
-        return type(value)(map(_checked_copy, value))
+    """A tensor goes to the CPU, wherever `torch.load` has put it."""
     is_tensor = isinstance(value, Tensor)
     if value.isnan().any() if is_tensor else isinstance(value, float) and math.isnan(value):
         raise ValueError("it has a NaN")
@@ -225,7 +226,9 @@ def _read_ledger(stored: dict[str, Any]) -> Ledger:
 
 def _read_account(weight: Any, norm: Any, loss: Any, *rest: Any) -> Account:
     sizes = (Mean._make(map(saved.not_negative, mean)) for mean in (norm, loss))
-    return Account(Mean._make(map(saved.number, weight)), *sizes, *rest)  # type: ignore[arg-type]
+    *facts, first, last = rest
+    ends = (tuple(map(saved.number, losses)) for losses in (first, last))
+    return Account._make([Mean._make(map(saved.number, weight)), *sizes, *facts, *ends])
 
 
 def _plain_report(report: Report) -> dict[str, Any]:

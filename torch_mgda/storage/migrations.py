@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from .version_3 import from_3
+from .version_4 import from_4
 
 
 def unpack(group_entry: bytes | None) -> dict[str, Any] | None:
@@ -24,7 +25,8 @@ def upgrade(stored: dict[str, Any], newest: int, had_group_entry: bool) -> dict[
         )
     try:
         stored = _from_2(stored, had_group_entry) if version < 3 else stored
-        return from_3(stored) if version < 4 else stored
+        stored = from_3(stored) if version < 4 else stored
+        return from_4(stored) if version < 5 else stored
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"This checkpoint's MGDA state is damaged: {error!r}.") from error
 

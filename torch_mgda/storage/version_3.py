@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from ..rules.estimate import WINDOW
 from ..rules.goals.base import typical_weight
 from ..rules.goals.controller import Controller
 from ..rules.goals.primary import Agreement
-from ..rules.gradient_stats import WINDOW
 
 
 def from_3(old: dict[str, Any]) -> dict[str, Any]:

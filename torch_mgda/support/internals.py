@@ -10,7 +10,7 @@ import operator
 import re
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NoReturn, TypeVar, cast
+from typing import Any, Literal, NoReturn, TypeVar, cast
 
 import torch
 import torch.utils.checkpoint
@@ -245,10 +245,14 @@ def hook_tables(numbers: range) -> list[dict[int, Callable[..., Any]]]:
     ]
 
 
+Write = Literal["made", "overwritten", "updated"]
+"""Only an update depends on the old values."""
+
+
 class _WriteReporter(TorchDispatchMode):
     OVERWRITING = re.compile("aten::(copy|zero|fill|set|resize|normal|uniform|bernoulli)_")
 
-    def __init__(self, report: Callable[[Tensor, bool], None]) -> None:
+    def __init__(self, report: Callable[[Tensor, Write], None]) -> None:
         super().__init__()
         self.report = report
 
@@ -259,11 +263,11 @@ class _WriteReporter(TorchDispatchMode):
             if argument.alias_info and argument.alias_info.is_write:
                 overwrites = argument.is_out or self.OVERWRITING.fullmatch(schema.name)
                 for tensor in _tensors_in(given.get(argument.name)):
-                    self.report(tensor, not overwrites)
+                    self.report(tensor, "overwritten" if overwrites else "updated")
         result = func(*args, **kwargs or {})
         if not any(returned.alias_info for returned in schema.returns):
             for tensor in _tensors_in(result):
-                self.report(tensor, False)
+                self.report(tensor, "made")
         return result
 
 
@@ -272,12 +276,13 @@ def _tensors_in(value: object) -> list[Tensor]:
     return [item for item in items if isinstance(item, Tensor)]
 
 
-def writes_reported(report: Callable[[Tensor, bool], None]) -> Any:
-    """A context in which `report` gets each tensor that is made or is about to be changed.
-
-    Its second argument says whether the new values depend on the old.
-    """
+def writes_reported(report: Callable[[Tensor, Write], None]) -> Any:
+    """A context in which `report` gets each tensor that is made or is about to be changed."""
     return _WriteReporter(report)
+
+
+def buffers_of(module: torch.nn.Module) -> dict[str, Any]:
+    return vars(module).get("_buffers", {})
 
 
 def has_hooks(tensor: Tensor) -> bool:
@@ -346,9 +351,23 @@ def free_saved_tensors(node: Node) -> None:
         pass
 
 
+copy_watchers: list[Callable[[Tensor, Tensor], None]] = []
+"""Each is shown every tensor that a backward function gets a copy of, and that copy."""
+
+
 def _copy(tensor: Tensor) -> Tensor:
+    """With the same strides, which a fused kernel may rely on."""
     storage = tensor.untyped_storage().clone()
-    return tensor.new_empty(0).set_(storage, tensor.storage_offset(), tensor.shape, tensor.stride())
+    result = tensor.new_empty(0).set_(
+        storage, tensor.storage_offset(), tensor.shape, tensor.stride()
+    )
+    return shown_as_copy(tensor, result)
+
+
+def shown_as_copy(original: Tensor, result: Tensor) -> Tensor:
+    for watcher in copy_watchers:
+        watcher(original, result)
+    return result
 
 
 def donates_buffers(compiled: Node) -> bool:
@@ -394,7 +413,11 @@ def checkpoint_regions(unpack_hook: Callable[..., Any]) -> list[Any]:
     region = _closure_of(unpack_hook).get("frame")
     if not isinstance(region, torch.utils.checkpoint._CheckpointFrame):
         return []
-    hooks = {getattr(saved, "unpack_hook", None) for saved in getattr(region, "saved_args", ())}
+    if hasattr(region, "saved_args"):
+        hooks = {getattr(saved, "unpack_hook", None) for saved in region.saved_args}
+    else:  # older releases save the inputs in a node
+        saver = region.input_saver.grad_fn  # type: ignore[attr-defined]
+        hooks = set(unpack_hooks(saver)) if saver else set()
     return [region, *(outer for hook in hooks if hook for outer in checkpoint_regions(hook))]
 
 

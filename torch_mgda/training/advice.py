@@ -98,6 +98,13 @@ class Advice:
             "features out to accept that, and pass every='auto' to make it cheap.",
         )
 
+    def on_unfit_validation(self, name: str) -> None:
+        self.say(
+            "unfit validation",
+            f"The gradient of the validation loss {name!r} is NaN or infinite. Training goes on, "
+            "and such batches steer nothing. Check the held-out data.",
+        )
+
     def say(self, topic: str, message: str) -> None:
         if topic not in self._said:
             self._said.add(topic)

@@ -25,10 +25,12 @@ def combine(
     tasks = read_losses(losses)
     untrained = run.goals.untrained.intersection(tasks.names) if run.goals.untrained else ()
     if not torch.is_grad_enabled():
-        return (tasks.without(untrained) if untrained else tasks).total()
+        return dataclasses.replace(tasks, untrained=untrained).total()
     commit(run)
     if untrained:
         wanted = wanted_losses(run).intersection(untrained)
+        if not wanted and len(untrained) == len(tasks.names):  # nothing is left to do
+            return tasks.vector.new_zeros((), requires_grad=True)
         tasks = dataclasses.replace(tasks.without({*untrained} - wanted), untrained=wanted)
     mode, ranks = run.options.mode, Ranks(run.options.process_group, params)
     if features is not None:

@@ -1,42 +1,37 @@
-"""What the trainers' adapters need to compute a validation loss during a training step."""
+"""Draws the validation batches for the trainers' adapters."""
 
-import contextlib
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
-from torch import nn
+
+def check_loader(loader: Iterable[Any]) -> None:
+    if isinstance(loader, Iterator):
+        raise TypeError("The validation batches are read many times: pass a list or a DataLoader.")
 
 
 class Endless:
-    """Gives a loader's batches, over and over."""
+    """Gives a loader's batches, over and over. Its count is stored, so a resumed run goes on."""
 
-    def __init__(self, loader: Iterable[Any]) -> None:
-        if isinstance(loader, Iterator):
-            raise TypeError(
-                "The validation batches are read many times: pass a list or a DataLoader."
-            )
-        self.loader = loader
+    def __init__(self, drawn: int = 0) -> None:
+        self.drawn = drawn
+        self._data: object = None
         self._batches: Iterator[Any] = iter(())
 
-    def draw(self) -> Any:
+    def draw(self, loader: Iterable[Any]) -> Any:
+        # `self.val_dataloader()` may make a new loader of the same data at every step.
+        if (data := getattr(loader, "dataset", loader)) is not self._data:
+            check_loader(loader)
+            self._data = data
+            self._batches = itertools.islice(loader, self._position(loader), None)
         for _ in range(2):
             for batch in self._batches:
+                self.drawn += 1
                 return batch
-            self._batches = iter(self.loader)
+            self._batches = iter(loader)
         raise ValueError("The loader of the validation batches is empty.")
 
-
-@contextlib.contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode, so that BatchNorm's statistics stay. Each module then gets its own mode back.
-
-    Recurrent layers are left as they are, as cuDNN has no backward pass for them in eval mode.
-    """
-    training = [m for m in model.modules() if m.training and not isinstance(m, nn.RNNBase)]
-    for module in training:
-        module.training = False
-    try:
-        yield
-    finally:
-        for module in training:
-            module.training = True
+    def _position(self, loader: Iterable[Any]) -> int:
+        """A stream has no length, and starts again."""
+        has_length = isinstance(loader, Sized) and isinstance(self._data, Sized)
+        return self.drawn % (len(loader) or 1) if has_length else 0  # type: ignore[arg-type]

@@ -21,6 +21,7 @@ from ..support import internals
 from ..support.host import Readback
 from . import grads
 from .advice import Advice
+from .endless import Endless
 from .options import Options
 
 # On this many measuring passes at the start, the backward functions are tested.
@@ -145,6 +146,8 @@ class Run:
         self.latest: Report | HeldReport | None = None
         self.assigned: set[str] = set()
         """The goals that were changed during training, and so belong in a checkpoint."""
+        self.held_out = Endless()
+        """For the adapters that draw the validation batches."""
 
         # Facts about the model, true whether or not the step that showed them is taken.
         self.overlapping: Positions = frozenset()

@@ -53,9 +53,26 @@ def gather(
         averaged=averaged,
         averaged_if_scaled=run.options.joint or traits.remembers,
     )
+    if run.goals.untrained:
+        measurement = _without_unfit(run, measurement)
     batches = jacobian.micro_batches
     with_graph = {task for each in batches for task in {*each.tasks}.difference(each.constant)}
     return Found(measurement, losses, sharing, mode, frozenset(sharing.tasks) - with_graph)
+
+
+def _without_unfit(run: Run, measurement: Measurement) -> Measurement:
+    """A loss that is only measured must not stop the step. If its gradient is NaN, it has none."""
+    sizes = measurement.named(measurement.norms + measurement.head_norms)
+    non_finite = _non_finite(sizes)
+    if not non_finite or not run.goals.untrained.issuperset(non_finite):
+        return measurement
+    run.advice.on_unfit_validation(non_finite[0])
+    unfit = ~(measurement.norms + measurement.head_norms).isfinite()
+    return dataclasses.replace(
+        measurement,
+        gram=measurement.gram.masked_fill(unfit[:, None] | unfit, 0),
+        head_norms=measurement.head_norms.masked_fill(unfit, 0),
+    )
 
 
 def weigh(run: Run, state: Any, found: Found) -> Solved:

@@ -3,20 +3,23 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
+from accelerate.utils import extract_model_from_parallel
 from torch import Tensor, nn
 from transformers import Trainer
 
 from ..graph.terms import record_terms, terms
+from ..held_out import held_out_loss
 from ..optimizer import MGDAOptimizer
 from ..rules.base import Rule
-from ..training.validating import Endless, evaluating
+from ..training.endless import check_loader
 from .wrapping import WrappingTrainer
 
 STEPS_APART = 20  # after this many steps of one task each, the user is told
+TRL_TOTALS = ("_metrics", "_total_train_tokens")
 
 
 class MGDAMixin(WrappingTrainer):
@@ -30,8 +33,8 @@ class MGDAMixin(WrappingTrainer):
         rule: as in `MGDAOptimizer`: a name such as "balanced", or a `Rule`.
         mgda: further options for it.
         held_out: for `validation=` among those, a DataLoader or a list of batches for
-            `compute_loss`. One is drawn whenever the optimizer wants it, with the model in eval
-            mode. Its term that is named as `primary` is the validation loss.
+            `compute_loss`. One is drawn whenever the optimizer wants it, with dropout and
+            BatchNorm in eval mode. Its term that is named as `primary` is the validation loss.
         **kwargs: as for the other base.
     """
 
@@ -52,8 +55,9 @@ class MGDAMixin(WrappingTrainer):
         super().__init__(*args, rule=rule, mgda=mgda, **kwargs)
         if (held_out is None) != (self._mgda_options.get("validation") is None):
             raise ValueError("Pass both held_out= and mgda={'validation': ...}, or neither.")
-        self._held_out = None if held_out is None else Endless(held_out)
-        self._tasks_by_step: list[set[str]] = []
+        check_loader(() if held_out is None else held_out)
+        self._held_out = held_out
+        self._tasks_by_step: dict[int, set[str]] = {}
 
     def name_terms(self, inputs: dict[str, Any]) -> Sequence[str]:
         """A name for each term of this batch's loss, from left to right.
@@ -102,32 +106,80 @@ class MGDAMixin(WrappingTrainer):
         loss = result[0] if options.get("return_outputs") else result
         return terms(loss.mean(), names), result  # nn.DataParallel gives several
 
-    def _validation_loss(self, model: nn.Module, primary: str) -> Tensor:
-        assert self._held_out is not None
+    def _validation_loss(self, model: nn.Module, optimizer: MGDAOptimizer) -> Tensor:
         # DDP expects one forward pass for each backward pass. FSDP2 is no wrapper, and stays.
-        bare = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
-        with evaluating(bare):
-            named = self._terms(bare, self._prepare_inputs(copy.copy(self._held_out.draw())))[0]
-        if primary not in named:
-            raise ValueError(f"A held-out batch has the terms {list(named)}, but not {primary!r}.")
-        return named[primary]
+        bare = extract_model_from_parallel(model, keep_torch_compile=False)
 
-    def _combine(self, optimizer: MGDAOptimizer, named: dict[str, Tensor], counted: bool) -> Tensor:
+        def primary_loss(batch: Any) -> Tensor:
+            named = self._terms(bare, self._prepare_inputs(batch))[0]
+            if optimizer.primary not in named:
+                raise ValueError(
+                    f"A held-out batch has the terms {list(named)}, but not {optimizer.primary!r}."
+                )
+            return named[optimizer.primary]
+
+        assert self._held_out is not None
+        with self._without_metrics():
+            return held_out_loss(optimizer, bare, self._held_out, primary_loss)
+
+    @contextlib.contextmanager
+    def _without_metrics(self) -> Iterator[None]:
+        """TRL's `compute_loss` adds each batch to the figures that are logged next."""
+        kept = {name: value for name, value in vars(self).items() if name in TRL_TOTALS}
+        vars(self).update(copy.deepcopy(kept))
+        try:
+            yield
+        finally:
+            vars(self).update(kept)
+
+    def _combine(
+        self, optimizer: MGDAOptimizer, named: dict[str, Tensor], inputs: Any, counted: bool
+    ) -> Tensor:
         """A limit is on a micro-batch's own mean, which the other trainer may have divided."""
         if not optimizer.limits:
             return optimizer.combine(named)
         divisor = self.current_gradient_accumulation_steps if self._divides_itself(counted) else 1
-        coefficients = {t: c for t, c in self.term_coefficients().items() if t in optimizer.limits}
+        coefficients: dict[str, Any] = {
+            task: coefficient
+            for task, coefficient in self.term_coefficients().items()
+            if task in optimizer.limits
+        }
+        if self._has_kl_per_token and "kl" in coefficients:
+            coefficients["kl"] = coefficients["kl"] * self._kl_over_its_mean(inputs)
         passed = {t: term * (divisor / coefficients.get(t, 1)) for t, term in named.items()}
         total = optimizer.combine(passed) / divisor
         trained = sum(term for task, term in named.items() if task != optimizer.validation)
         return total + (trained - total).detach()  # the logged loss stays as it was
+
+    def _kl_over_its_mean(self, inputs: dict[str, Any]) -> Tensor | float:
+        """GRPO logs the KL's mean over the tokens. Two of its losses sum over them instead."""
+        grpo: Any = self
+        if grpo.loss_type not in ("dr_grpo", "luspo"):
+            return 1.0
+        mask = inputs["completion_mask"] * inputs.get("tool_mask", 1)
+        tokens_per_row = mask.sum().clamp(min=1) / len(mask)
+        return tokens_per_row / (grpo.max_completion_length if grpo.loss_type == "dr_grpo" else 1)
 
     def _divides_itself(self, counted: bool) -> bool:
         """Whether `compute_loss`, and not `training_step`, divides by the micro-batches' number."""
         if (stated := getattr(self, "loss_is_scaled_for_ga", None)) is not None:
             return bool(stated)
         return (self.model_accepts_loss_kwargs and counted) or self.compute_loss_func is not None
+
+    def _watch_for_turns(self, names: Iterable[str]) -> None:
+        steps = self._tasks_by_step
+        if len(steps) >= STEPS_APART or self.args.world_size > 1:
+            return
+        steps.setdefault(self.state.global_step, set()).update(names)
+        tasks = sorted(set().union(*steps.values()))
+        if len(steps) == STEPS_APART and len(tasks) > 1 == max(map(len, steps.values())):
+            warnings.warn(
+                f"The tasks {tasks} take turns, so their gradients' norms are compared, but "
+                "never their directions. To have a batch of each in every step, set "
+                f"gradient_accumulation_steps={len(tasks)} and, with sentence-transformers, "
+                "multi_dataset_batch_sampler='round_robin'.",
+                stacklevel=1,
+            )
 
     # The rest are the Trainer's own hooks.
 
@@ -149,9 +201,10 @@ class MGDAMixin(WrappingTrainer):
             return super().compute_loss(model, inputs, return_outputs=return_outputs, **counts)
         named, result = self._terms(model, inputs, return_outputs=return_outputs, **counts)
         self._losses_computed += 1
+        self._watch_for_turns(named)
         if optimizer.wants_validation:
-            named[str(optimizer.validation)] = self._validation_loss(model, str(optimizer.primary))
-        loss = self._combine(optimizer, named, counted=num_items_in_batch is not None)
+            named[str(optimizer.validation)] = self._validation_loss(model, optimizer)
+        loss = self._combine(optimizer, named, inputs, counted=num_items_in_batch is not None)
         return (loss, *result[1:]) if return_outputs else loss
 
     def training_step(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -164,19 +217,3 @@ class MGDAMixin(WrappingTrainer):
                 "optimizer without create_optimizer, cannot take the mixin."
             )
         return loss
-
-    def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
-        batches, items = super().get_batch_samples(*args, **kwargs)
-        steps = self._tasks_by_step
-        if len(steps) < STEPS_APART and self.args.world_size == 1:
-            steps.append({name for batch in batches for name in self.name_terms(batch)})
-            tasks = sorted(set().union(*steps))
-            if len(steps) == STEPS_APART and len(tasks) > 1 == max(map(len, steps)):
-                warnings.warn(
-                    f"The tasks {tasks} take turns, so their gradients' norms are compared, but "
-                    "never their directions. To have a batch of each in every step, set "
-                    f"gradient_accumulation_steps={len(tasks)} and, with sentence-transformers, "
-                    "multi_dataset_batch_sampler='round_robin'.",
-                    stacklevel=1,
-                )
-        return batches, items

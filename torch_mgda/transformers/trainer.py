@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import inspect
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from accelerate.utils import find_batch_size, gather_object
 from torch import Tensor, nn
 
+from ..distributed import local_piece
 from ..graph.outputs import LOSS_FIELDS, OutputReader, over_replicas
 from ..graph.tasks import Losses, read_losses
 from ..rules.base import Rule
@@ -51,6 +53,7 @@ class MGDATrainer(WrappingTrainer):
         self._outputs = OutputReader()
         self._mean_counts: dict[str, Tensor] = {}
         self._eval_losses: dict[str, list[tuple[float, int]]] = collections.defaultdict(list)
+        self._has_diverged = False
 
     def compute_losses(self, model: nn.Module, inputs: dict[str, Any]) -> Losses:
         """Runs the model, and returns each task's mean loss, as `MGDAOptimizer.combine` takes them.
@@ -142,6 +145,7 @@ class MGDATrainer(WrappingTrainer):
         tasks, own = read_losses(losses), self._outputs.own_loss
         for task, loss in zip(tasks.names, tasks.vector.tolist()):
             self._eval_losses[task].append((loss, size))
+        self._has_diverged |= bool(tasks.vector.isnan().any()) and _has_nan(output)
         overridden = type(self).compute_losses is not MGDATrainer.compute_losses
         total = tasks.vector.nansum() if overridden or own is None or own.isnan() else own
         if isinstance(output, Mapping):
@@ -172,17 +176,28 @@ class MGDATrainer(WrappingTrainer):
 
     def evaluation_loop(self, dataloader: Any, description: str, **options: Any) -> Any:  # type: ignore[override]
         self._eval_losses.clear()
+        self._has_diverged = False
         with self._asking_for_losses(description != "Prediction"), self._with_each_loss():
             output = super().evaluation_loop(dataloader, description, **options)
         prefix = options.get("metric_key_prefix", "eval")
         found: dict[str, list[tuple[float, int]]] = collections.defaultdict(list)
         for task, batches in gather_object(list(self._eval_losses.items())):
             found[task] += batches
+        means = {}
         for task, batches in found.items():
             losses, sizes = torch.tensor(batches, dtype=torch.float64).T
             mean = (losses * sizes).nansum() / sizes[~losses.isnan()].sum()
-            output.metrics[f"{prefix}_{task}_loss"] = float(mean)  # type: ignore[index]
+            means[f"{prefix}_{task}_loss"] = float(mean)
+        # A NaN loss is left out as a batch without labels. But a NaN model must not score 0.
+        unfit = [math.isnan(loss) for batches in found.values() for loss, _ in batches]
+        if any(unfit) and (all(unfit) or any(gather_object([self._is_broken()]))):
+            means[f"{prefix}_loss"] = math.nan
+        output.metrics.update(means)  # type: ignore[union-attr]
         return output
+
+    def _is_broken(self) -> bool:
+        params = self.model.parameters()  # type: ignore[union-attr]
+        return self._has_diverged or not all(local_piece(p).isfinite().all() for p in params)
 
     @contextlib.contextmanager
     def _asking_for_losses(self, asking: bool) -> Iterator[None]:
@@ -214,6 +229,15 @@ class MGDATrainer(WrappingTrainer):
             vars(self)["prediction_step"] = theirs
             if not was_set:
                 del self.prediction_step
+
+
+def _has_nan(output: Any) -> bool:
+    """In its predictions."""
+    if isinstance(output, Tensor):
+        return output.ndim > 0 and bool(output.isnan().any())
+    if isinstance(output, Mapping):
+        return any(_has_nan(value) for name, value in output.items() if name not in LOSS_FIELDS)
+    return isinstance(output, tuple | list) and any(map(_has_nan, output))
 
 
 def _is_prediction(name: str, value: Any) -> bool:

@@ -69,6 +69,10 @@ class Goal(abc.ABC):
         """Raises a ValueError if it does not fit the other goals in `setting`."""
         return None
 
+    def due(self, state: Any) -> bool:
+        """Whether it needs this step measured."""
+        return False
+
     def wants(self, state: Any) -> Collection[str]:
         """Those of `untrained` that it would now have measured, should they be passed."""
         return ()
@@ -93,6 +97,10 @@ class Goal(abc.ABC):
         """The draft with this goal applied. It must give each task that it excludes a weight."""
 
     def advance(self, state: Any, step: TakenStep) -> Any:
+        return state
+
+    def forget(self, state: Any, tasks: Collection[str]) -> Any:
+        """As in `Rule`."""
         return state
 
     def warnings(self, state: Any) -> Mapping[str, str]:

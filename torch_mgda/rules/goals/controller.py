@@ -5,7 +5,9 @@ tasks' update. So no other loss's value enters, and neither do this one's units.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from .. import saved
 
 # The share of the newest loss in the moving average. A long average makes the loss oscillate, so
 # it is only as long as is needed for this standard error, in units of the limit.
@@ -15,9 +17,11 @@ NOISE_DECAY, OUTLIER = 0.99, 10.0  # at each step; in standard deviations
 PROPORTIONAL, INTEGRAL = 4.0, 0.12  # gains on the log pressure
 LEAST_PRESSURE, FIRST_PRESSURE = 1e-3, 0.3
 # Beyond the first of these, more pressure mostly adds noise and starves the other tasks. So the
-# cap on it rises from there only slowly, to the second, unless the gradients really oppose.
+# cap on it rises from there only slowly, to the second, unless the gradients really oppose,
+# or the learning rate has decayed: what is then left over the limit is no longer that rate's noise.
 FIRST_CAP, LAST_CAP = 1.1, 30.0
-CAP_GAIN, OPPOSED_GAIN = 0.0005, 0.02
+CAP_GAIN, OPPOSED_GAIN, DECAYED_GAIN = 0.0005, 0.02, 0.025
+NOISE_ERROR = 1.2  # the error that is put down to noise, at the highest learning rate
 MOST_ERROR = 2.0
 APPROACH = 0.98  # a loss that is far too high is asked to close only 2% of the gap in a step
 # A limit is out of reach after this many steps at the cap, in which the gap has kept
@@ -45,10 +49,20 @@ class Controller(NamedTuple):
     earlier_cap: float = 0.0
     """These three are from the start of those steps."""
     out_of_reach: bool = False
+    highest_rate: float = 0.0
+    """The highest learning rate so far."""
 
     @classmethod
     def at(cls, loss: float) -> "Controller":
         return cls(loss, loss, loss, loss, loss)
+
+    @classmethod
+    def read(cls, row: Any) -> "Controller":
+        controller = cls._make(map(saved.number, row))
+        saved.not_negative(controller.variance)
+        if not FIRST_CAP <= controller.cap <= LAST_CAP:
+            raise ValueError(f"a limit's pressure has the cap {controller.cap}")
+        return controller
 
     @property
     def rate(self) -> float:
@@ -89,10 +103,14 @@ class Controller(NamedTuple):
         # A hinge cannot go under a limit of zero, so being exactly there must ease the pressure.
         error = -1.0 if loss == limit else now.error(limit)
         gain = INTEGRAL * now.speed
-        cap_gain = gain if error < 0 else is_saturated * (CAP_GAIN + OPPOSED_GAIN * opposition**2)
-        cap = max(FIRST_CAP, min(self.cap * math.exp(cap_gain * error), LAST_CAP))
+        highest_rate = max(self.highest_rate, learning_rate)
+        rate_share = learning_rate / highest_rate if highest_rate else 1.0
+        rise = (CAP_GAIN + OPPOSED_GAIN * opposition**2) * error
+        rise += DECAYED_GAIN * (1 - rate_share) * max(error - NOISE_ERROR * rate_share, 0.0)
+        change = gain * error if error < 0 else is_saturated * rise
+        cap = max(FIRST_CAP, min(self.cap * math.exp(change), LAST_CAP))
         integral = max(math.log(LEAST_PRESSURE), min(self.integral + gain * error, math.log(cap)))
-        now = now._replace(integral=integral, cap=cap)
+        now = now._replace(integral=integral, cap=cap, highest_rate=highest_rate)
         if error < 0.1 or not is_saturated:
             return now._replace(saturated_steps=0, out_of_reach=False)
         return now._saturated(limit, learning_rate)

@@ -5,7 +5,8 @@ weight = typical weight x pressure x parity. `controller.py` sets the pressure.
 
 import math
 import numbers
-from collections.abc import Mapping
+import statistics
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -13,40 +14,33 @@ from torch import Tensor
 from ...descent.measurement import Measurement
 from .. import saved
 from ..base import ByTask, Guard, TakenStep
+from ..estimate import SETTLED, Estimate
 from .base import Draft, Goal, LastStep, typical_weight
 from .controller import Controller
 
-# The share that the past keeps: at each measurement, and at each step.
-NORM_DECAY, COEFFICIENT_DECAY = 0.8, 0.98
+NORM_RATE = 0.2  # at each measurement
+COEFFICIENT_DECAY = 0.98  # the share that the past keeps, at each step
 LEAST_NORM = 0.03  # as a share of its peak, so that a vanishing gradient gets no endless weight
 LEAST_PARITY = 1 / 3  # as a share of that of the peaks, so that solved tasks leave it some weight
 MOST_RISE = 1.3  # of a weight, in one step
 JUMP, RECOVERY = 5.0, 1.002  # in the controller's units; of `caution`, in one step
 
 
-class Norm(NamedTuple):
-    """A gradient's norm: a moving geometric mean, which follows a rise quickly, and its peak."""
-
-    mean: float = 0.0
-    peak: float = 0.0
-
-    def after(self, norm: float, may_fall: float = 1.0) -> "Norm":
-        """`may_fall` is the share of a fall that counts."""
-        if not norm:
-            return self
-        before = self.mean or norm
-        step = (1 - NORM_DECAY) * (may_fall if norm < before else 1.0)
-        mean = max(before * (norm / before) ** step, norm / 2)
-        return Norm(mean, max(self.peak, mean))
+def _followed(estimate: Estimate, norm: float, may_fall: float = 1.0) -> Estimate:
+    """A doubled norm is followed at once. `may_fall` is the share of a fall that counts."""
+    median = estimate.after(norm).value
+    if median > 2 * estimate.value:
+        return estimate.after(norm)
+    return estimate.after(norm, NORM_RATE * (may_fall if median < estimate.value else 1.0))
 
 
 class Limited(NamedTuple):
     """The state of one limited loss. Its weights are relative to the typical one."""
 
     controller: Controller | None = None
-    own: Norm = Norm()
-    others: Norm = Norm()
-    """Of the other tasks' update."""
+    own: Estimate = Estimate()
+    others: Estimate = Estimate()
+    """The norms of its gradient, and of the other tasks' update."""
     inherited: float = 0.0
     """The weight that it had before it had a limit, until both norms are known."""
     last_weight: float = 1.0
@@ -58,13 +52,15 @@ class Limited(NamedTuple):
     """As in the last `TakenStep`."""
     opposition: float = 0.0
     """The squared cosine of its gradient with the others' update, or 0 if they do not conflict."""
+    first_losses: tuple[float, ...] = ()
+    """The controller starts from their median."""
 
     @property
     def parity(self) -> float:
         """The weight at which its gradient is as large as the other tasks' update."""
-        if not (self.own.mean and self.others.mean):
+        if not (self.own.value and self.others.value):
             return self.inherited or 1.0
-        recent = self.others.mean / max(self.own.mean, LEAST_NORM * self.own.peak)
+        recent = self.others.value / max(self.own.value, LEAST_NORM * self.own.peak)
         return max(recent, LEAST_PARITY * self.others.peak / self.own.peak)
 
     def weight(self, limit: float) -> float:
@@ -74,11 +70,9 @@ class Limited(NamedTuple):
     @property
     def ceiling(self) -> float:
         """The most weight that SGD is trusted to bear: that which makes the two peaks equal."""
-        equal = (
-            self.others.peak / self.own.peak
-            if self.own.peak and self.others.peak
-            else max(self.inherited, 1.0)
-        )
+        equal = max(self.inherited, 1.0)
+        if self.own.peak and self.others.peak:  # a rise counts before the median has confirmed it
+            equal = self.others.peak / max(self.own.peak, self.own.samples[-1] / 2)
         return max(self.caution * equal, min(1.0, equal / 10))
 
     def observed(self, own: float, others: float, cosine: float) -> "Limited":
@@ -88,9 +82,12 @@ class Limited(NamedTuple):
         """
         at_cap = self.controller is not None and self.controller.saturated_steps > 0
         opposition = min(cosine, 0.0) ** 2 if own else self.opposition
-        own_norm = self.own.after(own, opposition if at_cap else 1.0)
-        now = self._replace(own=own_norm, others=self.others.after(others), opposition=opposition)
-        if now.controller and now.inherited and now.own.mean and now.others.mean:
+        now = self._replace(
+            own=_followed(self.own, own, opposition if at_cap else 1.0),
+            others=_followed(self.others, others),
+            opposition=opposition,
+        )
+        if now.controller and now.inherited and now.own.value and now.others.value:
             controller = now.controller.scaled(now.inherited / now.parity)
             return now._replace(controller=controller, inherited=0.0)
         return now
@@ -106,10 +103,13 @@ class Limited(NamedTuple):
         center, threshold = self.jump(limit)
         caution = self.caution / 2 if loss - center > threshold else RECOVERY * self.caution
         earlier = self.coefficient or coefficient
+        first_losses = (*self.first_losses, loss)[:SETTLED]
+        controller = self.controller
+        if controller is None or len(self.first_losses) < SETTLED:
+            controller = Controller.at(statistics.median_low(first_losses))
         return self._replace(
-            controller=(self.controller or Controller.at(loss)).after(
-                loss, limit, self.opposition, step.learning_rate
-            ),
+            controller=controller.after(loss, limit, self.opposition, step.learning_rate),
+            first_losses=first_losses,
             last_weight=self.weight(limit),
             caution=max(1e-3, min(caution, 1.0)),
             coefficient=coefficient + COEFFICIENT_DECAY * (earlier - coefficient),
@@ -148,7 +148,8 @@ class Limits(Goal):
             controller = Controller.at(loss)._replace(
                 setpoint=(loss + limit) / 2, integral=0.0, cap=2.0
             )
-            return Limited(controller, inherited=weight, last_weight=weight)
+            settled = (loss,) * SETTLED
+            return Limited(controller, inherited=weight, last_weight=weight, first_losses=settled)
 
         return {t: (state or {}).get(t) or new(t, limit) for t, limit in self.value.items()}
 
@@ -192,6 +193,11 @@ class Limits(Goal):
                 state[task] = state[task].after(step.means[task], limit, coefficient, step)
         return state
 
+    def forget(self, state: State, tasks: Collection[str]) -> State:
+        """A loss that keeps coming as zero has not left: that is its value."""
+        left = (t for t, _, controller in self._controllers(state) if controller.latest)
+        return state | {task: Limited() for task in left if task in tasks}
+
     def _controllers(self, state: State) -> list[tuple[str, float, Controller]]:
         return [(t, self.value[t], own.controller) for t, own in state.items() if own.controller]
 
@@ -233,15 +239,16 @@ def _advice(task: str, limit: float, controller: Controller) -> str:
 
 
 def _read(controller: Any, own: Any, others: Any, *rest: Any) -> Limited:
-    inherited, last_weight, caution, coefficient, batches, opposition = rest
+    inherited, last_weight, caution, coefficient, batches, opposition, first_losses = rest
     return Limited(
-        controller and Controller._make(map(saved.number, controller)),
-        Norm._make(map(saved.not_negative, own)),
-        Norm._make(map(saved.not_negative, others)),
+        controller and Controller.read(controller),
+        Estimate.read(own),
+        Estimate.read(others),
         saved.not_negative(inherited),
         saved.positive(last_weight),
         saved.positive(caution),
         saved.number(coefficient),
         saved.count(batches),
         saved.not_negative(opposition),
+        tuple(map(saved.number, first_losses)),
     )

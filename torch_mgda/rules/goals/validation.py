@@ -2,11 +2,12 @@
 
 1. At each measurement, take every task's cosine with the validation gradient, and with the primary
    task's training gradient. A *score* is such a cosine's moving average over its root mean square.
-2. A helper rises while it clearly agrees with validation and clearly opposes training.
-3. It falls while its validation score is clearly below both zero and the primary's, and the more
-   slowly the smaller its share of the update is.
-4. Its log factor moves by 1.6 / sqrt(n + 8) times the nth evidence, and stays within log(100).
-5. All weights are then scaled so that the sum of weight x gradient norm stays as it was.
+2. A helper rises while it agrees with validation and opposes training.
+3. It falls while its validation score is below both zero and the primary's, and the more slowly
+   the smaller its share of the update is.
+4. It does neither until its validation score has once been clear of its noise, in that direction.
+5. Its log factor moves by 1.6 / sqrt(n + 8) times the nth evidence, and stays within log(100).
+6. All weights are then scaled so that the sum of weight x gradient norm stays as it was.
 """
 
 import dataclasses
@@ -17,10 +18,13 @@ from typing import Any, NamedTuple
 from ...descent.measurement import Measurement
 from .. import saved
 from ..base import ByTask, Setting, TakenStep
+from ..estimate import Estimate
 from .base import Draft, Goal, LastStep
 
 DECAY = 0.95  # the share that the past keeps, at each measurement
-MARGIN = 0.7  # "clearly", in standard errors of a score
+# In units of 1 / sqrt(the average's total weight), which is up to 1.4 standard errors of a score.
+MARGIN = 0.7
+CLEAR = 2.0
 # A bad guess does its harm early, while late moves mostly follow the validation rows' noise.
 RATE, RATE_DELAY = 1.6, 8
 RISING_SHARE = 0.5  # of that rate: too much of a helper can replace the primary task
@@ -54,10 +58,13 @@ class Evidence(NamedTuple):
     validation: Cosine = Cosine()
     training: Cosine = Cosine()
     total_weight: float = 0.0
-    norm: float = 0.0
-    """The moving average of its gradient's norm."""
+    norm: Estimate = Estimate()
+    """Of its gradient."""
     log_factor: float = 0.0
     """On the user's coefficient."""
+    may_rise: bool = False
+    may_fall: bool = False
+    """Whether the evidence for each has ever been clear."""
 
     def after(self, validation: float, training: float, norm: float) -> "Evidence":
         total_weight = DECAY * self.total_weight + 1
@@ -65,22 +72,35 @@ class Evidence(NamedTuple):
             validation=self.validation.after(validation, 1 / total_weight),
             training=self.training.after(training, 1 / total_weight),
             total_weight=total_weight,
-            norm=self.norm + (norm - self.norm) / total_weight,
+            norm=self.norm.after(norm, 1 / total_weight),
         )
 
     def steered(self, primary: "Evidence", rate: float) -> "Evidence":
-        """Steps 2 to 4, for a helper."""
-        margin, own = MARGIN / math.sqrt(self.total_weight), self.validation
+        """Steps 2 to 5, for a helper."""
+        noise = 1 / math.sqrt(self.total_weight)
+        own = self.validation
         baseline = primary.validation if primary.validation.score < 0 else Cosine()
-        if own.score > margin and self.training.score < -margin:
+        now = self._replace(
+            may_rise=self.may_rise or own.score > CLEAR * noise,
+            may_fall=self.may_fall or own.score < baseline.score - CLEAR * noise,
+        )
+        if now.may_rise and min(own.score, -self.training.score) > MARGIN * noise:
             move = RISING_SHARE * own.latest
-        elif own.score < baseline.score - margin:
-            norm = math.exp(self.log_factor) * self.norm
-            move = (own.latest - baseline.latest) * norm / max(norm, HARMFUL_SHARE * primary.norm)
+        elif now.may_fall and own.score < baseline.score - MARGIN * noise:
+            norm = math.exp(self.log_factor) * self.norm.value
+            share = norm / max(norm, HARMFUL_SHARE * primary.norm.value)
+            move = share * (own.latest - baseline.latest)
         else:
-            return self
+            return now
         bound = math.log(RANGE)
-        return self._replace(log_factor=max(-bound, min(self.log_factor + rate * move, bound)))
+        return now._replace(log_factor=max(-bound, min(self.log_factor + rate * move, bound)))
+
+    @property
+    def note(self) -> str:
+        if not self.log_factor:
+            return "no clear evidence: kept your coefficient"
+        factor = math.exp(self.log_factor)
+        return f"{_effect(factor)}: ended at {factor:.2g} x your coefficient"
 
 
 class State(NamedTuple):
@@ -89,7 +109,7 @@ class State(NamedTuple):
     """The steps until a validation loss is wanted. Below zero, one is overdue."""
     measurements: int = 0
     idle: int = 0
-    """The measurements in a row in which the validation loss had no gradient."""
+    """The measurements in a row in which the validation loss had no gradient to compare."""
 
 
 class Validation(Goal):
@@ -124,6 +144,10 @@ class Validation(Goal):
     def start(self, state: State | None, last: LastStep) -> State:
         return state or State({})
 
+    def due(self, state: State) -> bool:
+        """From the step's first micro-batch, as the validation loss may come in a later one."""
+        return state.wait == 0
+
     def wants(self, state: State) -> Collection[str]:
         return self.tasks if state.wait <= 0 else ()
 
@@ -131,8 +155,8 @@ class Validation(Goal):
         """Each weight takes its factor, and all are scaled so that sum(w |g|) stays as it was."""
         own = {t: (w, state.tasks[t]) for t, w in draft.weights.items() if self._steers(state, t)}
         steered = {task: w * math.exp(evidence.log_factor) for task, (w, evidence) in own.items()}
-        before = sum(abs(w) * evidence.norm for w, evidence in own.values())
-        after = sum(abs(w) * state.tasks[task].norm for task, w in steered.items())
+        before = sum(abs(w) * evidence.norm.value for w, evidence in own.values())
+        after = sum(abs(w) * state.tasks[task].norm.value for task, w in steered.items())
         scale = before / after if after else 1.0
         weights = {task: scale * w for task, w in {**draft.weights, **steered}.items()}
         return draft._replace(weights=weights | {self.value: 0.0}, typical=scale * draft.typical)
@@ -147,7 +171,7 @@ class Validation(Goal):
         norms = measurement.named(measurement.norms)
         gap = min(FIRST_GAP + step.number // 20, STEPS_PER_TASK * len(norms))
         wait, count = gap - 1, state.measurements + 1
-        if not norms[self.value]:
+        if not norms[self.value] or len(norms) == 1:
             return State(state.tasks, wait, count, state.idle + 1)
         primary = str(self.setting.primary)
         validation, training = (_cosines(measurement, task) for task in (self.value, primary))
@@ -161,6 +185,9 @@ class Validation(Goal):
             tasks[helper] = fresh[helper].steered(tasks.get(primary, Evidence()), rate)
         return State(tasks, wait, count)
 
+    def forget(self, state: State, tasks: Collection[str]) -> State:
+        return state._replace(tasks={t: e for t, e in state.tasks.items() if t not in tasks})
+
     def warnings(self, state: State) -> dict[str, str]:
         found = {}
         if state.wait < -PATIENCE and not state.measurements:
@@ -172,7 +199,8 @@ class Validation(Goal):
             found["idle validation"] = (
                 f"The validation loss {self.value!r} has no gradient on the parameters that the "
                 "tasks share, so it cannot steer them. Compute it outside torch.no_grad(), from a "
-                "differentiable loss: it is measured, and never trained on."
+                "differentiable and finite loss, and pass it whenever optimizer.wants_validation: "
+                "it is measured, and never trained on."
             )
         return found
 
@@ -182,10 +210,7 @@ class Validation(Goal):
             for task, evidence in state.tasks.items()
             if task != self.setting.primary
         }
-        notes = {
-            task: f"{_effect(f)}: ended at {f:.2g} x your coefficient"
-            for task, f in factors.items()
-        }
+        notes = {task: state.tasks[task].note for task in factors}
         return {"coefficients": factors, "notes": notes, "advice": _advice(factors)}
 
     def save(self, state: State) -> Any:
@@ -213,13 +238,20 @@ def _cosines(measurement: Measurement, task: str) -> dict[str, float]:
     return measurement.named((measurement.gram[row] / norms[row] / norms).nan_to_num(0, 0, 0))
 
 
-def _read(validation: Any, training: Any, total_weight: Any, norm: Any, log: Any) -> Evidence:
-    first, second = (
+def _read(validation: Any, training: Any, total_weight: Any, norm: Any, *rest: Any) -> Evidence:
+    cosines = [
         Cosine(saved.number(mean), saved.not_negative(square), saved.number(latest))
         for mean, square, latest in (validation, training)
-    )
+    ]
+    log_factor, may_rise, may_fall = rest
     return Evidence(
-        first, second, saved.positive(total_weight), saved.positive(norm), saved.number(log)
+        cosines[0],
+        cosines[1],
+        saved.positive(total_weight),
+        Estimate.read(norm),
+        saved.number(log_factor),
+        bool(may_rise),
+        bool(may_fall),
     )
 
 
@@ -234,5 +266,5 @@ def _advice(factors: ByTask) -> str:
     if not factors:
         return "No validation loss has steered the coefficients yet."
     if not requests:
-        return "The validation loss found no reason to change your coefficients."
+        return "The validation loss found no clear reason to change your coefficients."
     return f"The validation loss asks for {', and '.join(requests)}."

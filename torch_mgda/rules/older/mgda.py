@@ -17,6 +17,7 @@ from .. import saved
 from ..base import ByTask, Rule, Setting, Weights
 from ..budget import check_every
 from ..goals.priority import read_priority
+from .method_state import plain_attributes, restore_attributes
 from .weights import LayerWeights, OlderWeights
 
 RESCALINGS = ("none", "sum", "median", "geometric", "relative")
@@ -239,12 +240,14 @@ class MGDA(Rule):
             "priority": dict(state.priority),
             "age": state.age,
             "method": self.method.state_dict() if hasattr(self.method, "state_dict") else None,
+            "method_attributes": plain_attributes(self.method),
         }
 
     def load(self, saved: Any) -> State:
         state = self._read(saved)
         if hasattr(self.method, "load_state_dict") and saved["method"] is not None:
             self.method.load_state_dict(saved["method"])
+        restore_attributes(self.method, saved.get("method_attributes", {}))
         return state
 
     def _read(self, stored: dict[str, Any]) -> State:

@@ -6,68 +6,33 @@ slowly. So s is measured now and then, and L keeps the weights right on the step
 
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..descent.geometry import Geometry
-from ..descent.measurement import Measurement, places, rearranged
-from ..descent.methods import DEFAULT_TOL, scales_for_sum, solve
-from . import saved
-from .base import Guard, Rule, Setting, TakenStep, Weights
-from .budget import Budget, Every, check_every
+from ...descent.geometry import Geometry
+from ...descent.measurement import Measurement, places, rearranged
+from ...descent.methods import DEFAULT_TOL, scales_for_sum, solve
+from .. import saved
+from ..base import Guard, Rule, Setting, TakenStep, Weights
+from ..budget import Budget, Every, check_every
+from ..estimate import Estimate
+from . import advice
+from .task import LEAST_DISTANCE, Task
 
-# The share that the past keeps in a moving average: at each step, and at each measurement. It
-# grows to 1 - slowing / step, as weights that follow every swing keep a late run from settling.
-LOSS_DECAY, MEASUREMENT_DECAY = 0.9, 0.7
-LOSS_SLOWING, MEASUREMENT_SLOWING = 10, 300
+# The rate of the estimates at each measurement. It falls to slowing / step, as a loss's does.
+MEASUREMENT_RATE, MEASUREMENT_SLOWING = 0.3, 300
 FLATNESS_POWER, MOST_EMPHASIS = 0.15, 10.0
 LEAST_SHARE, LEAST_KEPT, MOST_GROWTH = 0.5, 0.001, 5.0
-JUMP = 4.0  # a loss of more than this many times its mean is clipped
-# So that no weight runs away: shares of a task's own peaks, and of the largest gradient of any.
-LEAST_SENSITIVITY, LEAST_LOSS, LEAST_NORM = 0.01, 1e-12, 1e-12
-# And shares of the longest distance. A loss that is at zero while the solution is still wrong would
+JUMP = 4.0  # a loss of more than this many times its estimate is clipped
+LEAST_NORM = 1e-12  # of the largest gradient of any task, so that no weight runs away
+# Shares of the longest distance. A loss that is at zero while the solution is still wrong would
 # lock that in: one with a network of its own, as for an unknown source, or one beside a stall.
-LEAST_DISTANCE, DISTANCE_WITH_NETWORK, DISTANCE_BESIDE_STALL = 0.001, 5.0, 25.0
+DISTANCE_WITH_NETWORK, DISTANCE_BESIDE_STALL = 5.0, 25.0
 NETWORK_SIZE = 32  # elements of a head: more than a few coefficients, or an output bias
 STALL_SHARE, STALL_COSINE, STALL_STEPS = 0.1, -0.8, 1000  # of a loss's peak; before a warning
-
-
-class Task(NamedTuple):
-    loss: float
-    """Its moving average, without the sign."""
-    peak_loss: float
-    sensitivity: float
-    """The moving geometric mean of the gradient's norm over the root of the loss."""
-    peak_sensitivity: float
-    coefficient: float = 1.0
-    """Of its unit gradient in the update."""
-    least_distance: float = LEAST_DISTANCE
-
-    @property
-    def norm(self) -> float:
-        """The estimate of its gradient's norm."""
-        return self.sensitivity * math.sqrt(self.loss)
-
-    @property
-    def distance(self) -> float:
-        """Gradient norm over curvature: about how far the parameters are from its minimum."""
-        return self.norm / self.peak_sensitivity**2
-
-    def divisor(self, longest_distance: float) -> float:
-        """Its norm or, if it is far ahead of another loss, what that would be further back."""
-        return max(self.distance, self.least_distance * longest_distance) * self.peak_sensitivity**2
-
-    def after_step(self, loss: float, step: int) -> "Task":
-        decay = max(LOSS_DECAY, 1 - LOSS_SLOWING / (step + 1))
-        mean = max(loss + decay * (self.loss - loss), LEAST_LOSS * self.peak_loss)
-        return Task(mean, max(self.peak_loss, mean), *self[2:])
-
-    def after_measuring(self, sensitivity: float, decay: float) -> "Task":
-        mean = self.sensitivity**decay * sensitivity ** (1 - decay)
-        mean = max(mean, LEAST_SENSITIVITY * self.peak_sensitivity)
-        return self._replace(sensitivity=mean, peak_sensitivity=max(self.peak_sensitivity, mean))
 
 
 class State(NamedTuple):
@@ -76,6 +41,10 @@ class State(NamedTuple):
     """Their moving average, in the order of `tasks`."""
     idle: tuple[str, ...] = ()
     """The tasks that have had no gradient so far."""
+    silent: tuple[str, ...] = ()
+    """Those of them whose loss was zero too, as under a coefficient of zero."""
+    has_woken: bool = False
+    """Whether one of those has had a loss since."""
     negative: tuple[str, ...] = ()
     budget: Budget = Budget()
     batches: int = 1
@@ -99,7 +68,8 @@ class PhysicsInformed(Rule):
         return State({}, torch.zeros(0, 0, dtype=torch.float64, device="cpu"))
 
     def due(self, state: State, step: int) -> bool:
-        return step >= state.budget.next_measurement
+        budget = state.budget
+        return step >= (budget.spent_until if state.has_woken else budget.next_measurement)
 
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
         state = _with_measurement(state, measurement)
@@ -114,7 +84,7 @@ class PhysicsInformed(Rule):
 
     def hold(self, state: State) -> Weights:
         """weight = coefficient / (s sqrt(L)), so that the update's norm stays near 1."""
-        peaks = (t.peak_sensitivity * math.sqrt(t.peak_loss) for t in state.tasks.values())
+        peaks = (math.sqrt(t.curvature * t.losses.peak) for t in state.tasks.values())
         least = LEAST_NORM * max(peaks, default=0.0)  # a gradient under this is only rounding
         longest = max((task.distance for task in state.tasks.values()), default=0.0)
         weights = {
@@ -122,7 +92,9 @@ class PhysicsInformed(Rule):
         }
         limits = {name: JUMP * state.batches * task.loss for name, task in state.tasks.items()}
         guards = {name: Guard(-limit, 2 * limit, 2 * limit) for name, limit in limits.items()}
-        idle = dict.fromkeys(state.idle, min(weights.values(), default=1.0))
+        # Until it is measured, a loss that wakes counts as in the plain sum, or as its logarithm.
+        idle = dict.fromkeys(state.idle, min([1.0, *weights.values()]))
+        guards |= dict.fromkeys(state.idle, Guard(0.0, 1.0, 1.0))
         return Weights(idle | weights, guards=guards)
 
     def after_step(self, state: State, step: TakenStep) -> State:
@@ -134,48 +106,45 @@ class PhysicsInformed(Rule):
             for n, t in state.tasks.items()
         }
         negative = state.negative or tuple(
-            n for n, t in tasks.items() if means.get(n, 0) < -1e-3 * t.peak_loss
+            n for n, t in tasks.items() if means.get(n, 0) < -1e-3 * t.losses.peak
         )
-        return State(tasks, state.cosines, state.idle, negative, budget, step.batches)
+        has_woken = state.has_woken or any(map(means.get, state.silent))
+        return State(tasks, *state[1:4], has_woken, negative, budget, step.batches)
+
+    def forget(self, state: State, tasks: Collection[str]) -> State:
+        kept = {name: task for name, task in state.tasks.items() if name not in tasks}
+        cosines = rearranged(state.cosines, list(kept), list(state.tasks))
+        return state._replace(tasks=kept, cosines=cosines)
 
     def warnings(self, state: State, step: int) -> dict[str, str]:
-        found = {}
-        if self._under_sgd:
-            found["SGD"] = (
-                "physics_informed keeps the gradient's norm near 1, so under SGD the steps never "
-                "shrink by themselves. Use Adam or SOAP, or let the learning rate decay to zero."
-            )
+        found = {"SGD": advice.UNDER_SGD} if self._under_sgd else {}
         if state.negative:
-            found["negative"] = (
-                f"The loss {state.negative[0]!r} is negative, as an energy may be. "
-                "physics_informed is for losses that can all reach zero, and may stall far from "
-                "the minimum. Use MGDAOptimizer.balanced, with limits on the conditions."
-            )
+            found["negative"] = advice.on_negative(state.negative[0])
         if step and step % STALL_STEPS == 0 and (pair := _stalled(state)):
-            found["stalled"] = (
-                f"After {step:,} steps, the losses {pair[0]!r} and {pair[1]!r} have hardly fallen, "
-                "and their gradients cancel. Check that both can reach zero. If they can, this may "
-                "be a local minimum: try a plain sum with the conditions times 10 or 100."
-            )
-        return found
+            found["stalled"] = advice.on_stall(pair, step)
+        return found | advice.on_level_losses(state.tasks, step)
 
     def save(self, state: State) -> dict[str, Any]:
         return {
             "tasks": saved.rows(state.tasks),
             "cosines": saved.triangle(state.cosines),
             "idle": list(state.idle),
+            "silent": list(state.silent),
+            "has_woken": state.has_woken,
             "negative": list(state.negative),
             "schedule": [*state.budget, state.batches, self.every],
         }
 
     def load(self, stored: Any) -> State:
-        tasks = {n: Task._make(map(saved.positive, row)) for n, row in stored["tasks"].items()}
+        tasks = {n: Task.read(row) for n, row in stored["tasks"].items()}
         *counts, every = stored["schedule"]
         *budget, batches = map(saved.count, counts)
         return State(
             tasks,
             saved.symmetric(stored["cosines"], len(tasks)),
             tuple(stored["idle"]),
+            tuple(stored["silent"]),
+            bool(stored["has_woken"]),
             tuple(stored["negative"]),
             Budget(*budget) if every == self.every else Budget(),
             batches,
@@ -189,7 +158,7 @@ def _clip(loss: float, task: Task | None) -> float:
 
 def _stalled(state: State) -> list[str]:
     """Two losses that are still near their peaks, and oppose each other; or none."""
-    high = [name for name, task in state.tasks.items() if task.loss > STALL_SHARE * task.peak_loss]
+    high = [name for name, task in state.tasks.items() if task.left > STALL_SHARE]
     pairs = (rearranged(state.cosines, high, list(state.tasks)) < STALL_COSINE).nonzero()
     return [high[place] for place in pairs[:1].flatten().tolist()]
 
@@ -212,19 +181,23 @@ def _with_measurement(state: State, measurement: Measurement) -> State:
     norms = measurement.named(geometry.norms / measurement.summed)
     losses = measurement.named(measurement.losses.abs() / measurement.summed)
     tasks, found = dict(state.tasks), [n for n in norms if norms[n] and 0 < losses[n] < math.inf]
-    decay = max(MEASUREMENT_DECAY, 1 - MEASUREMENT_SLOWING / (state.budget.next_measurement + 1))
+    rate = min(MEASUREMENT_RATE, MEASUREMENT_SLOWING / (state.budget.next_measurement + 1))
     for name in found:
-        loss, sensitivity = losses[name], norms[name] / math.sqrt(losses[name])
-        first = Task(loss, loss, sensitivity, sensitivity)
-        tasks[name] = tasks.get(name, first).after_measuring(sensitivity, decay)
+        task = tasks.get(name, Task(Estimate().after(losses[name])))
+        sensitivity = norms[name] / math.sqrt(losses[name])
+        tasks[name] = task._replace(
+            sensitivities=task.sensitivities.after(sensitivity, rate),
+            has_head=name in measurement.head_sizes,
+        )
 
     cosines = rearranged(state.cosines, list(tasks), list(state.tasks)).clone()
     rows = torch.tensor(places(found, list(tasks)), dtype=torch.long, device="cpu")
     known = (rows < len(state.tasks)).double()
     now, before = rearranged(geometry.unit, found, measurement.tasks), cosines[rows[:, None], rows]
-    cosines[rows[:, None], rows] = now.lerp(before, decay * known.outer(known))
+    cosines[rows[:, None], rows] = now.lerp(before, (1 - rate) * known.outer(known))
     idle = tuple(name for name in dict.fromkeys([*state.idle, *norms]) if name not in tasks)
-    return state._replace(tasks=tasks, cosines=cosines, idle=idle)
+    silent = tuple(name for name in idle if not losses.get(name))
+    return state._replace(tasks=tasks, cosines=cosines, idle=idle, silent=silent, has_woken=False)
 
 
 def _coefficients(state: State) -> list[float]:
