@@ -44,7 +44,7 @@ oldest: .venv/built
 	.venv/oldest/bin/python -m pip install --quiet "torch==2.10.0" "lightning==2.4.0" \
 		"pytorch-lightning==2.4.0" accelerate hypothesis matplotlib pytest scipy tensorboard
 	.venv/oldest/bin/python -m pytest $(addprefix tests/,graph passes distributed training support) \
-		tests/rules/test_auto.py tests/test_measure.py tests/test_optimizer.py \
+		tests/rules/test_auto.py tests/measure tests/test_optimizer.py \
 		tests/lightning/test_callbacks.py tests/lightning/test_stages.py
 
 packaging: .venv/extra-dev

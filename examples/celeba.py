@@ -1,23 +1,28 @@
 """CelebA's 40 attributes as 40 tasks on one ResNet-18, under Lightning.
 
-It has run only on small generated folders, never on CelebA itself.
+It trains on whichever images the folder has. It has had a short run on 548 real ones, and none on
+all of CelebA.
 """
 
 import argparse
 import itertools
 from pathlib import Path
 
-import lightning.pytorch as pl
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.utils.data import DataLoader
-from torchmetrics.classification import BinaryAccuracy
-from torchvision.models import resnet18
 
-from celeba_data import load
-from torch_mgda import MGDAOptimizer, measure_stationarity
-from torch_mgda.lightning import ParetoStationarityLogger
+from celeba_data import Faces, load
+from torch_mgda import MGDAOptimizer, measure_conflicts
+from torch_mgda.support.extras import needs_extra
+
+with needs_extra("examples"):
+    import lightning.pytorch as pl
+    from torchmetrics.classification import BinaryAccuracy
+    from torchvision.models import resnet18
+
+    from torch_mgda.lightning import ParetoStationarityLogger
 
 
 class Attributes(pl.LightningModule):
@@ -69,17 +74,22 @@ class Attributes(pl.LightningModule):
         return MGDAOptimizer.balanced(adam, sketch=2**18 if self.mode == "sketch" else None)
 
 
-def draw_conflicts(trainer: pl.Trainer, module: Attributes, loader: DataLoader, path: Path) -> None:
-    """The cosines between the attributes' gradients, over the first few batches."""
+def draw_conflicts(
+    trainer: pl.Trainer, module: Attributes, faces: Faces, args: argparse.Namespace
+) -> None:
+    """It takes a backward pass for each attribute and batch."""
     device = trainer.strategy.root_device
-    report = measure_stationarity(
+    size = max(min(args.batch_size, len(faces) // args.conflict_batches), 1)
+    generator = torch.Generator().manual_seed(trainer.global_rank)
+    loader = DataLoader(faces, size, shuffle=True, generator=generator)
+    conflicts = measure_conflicts(
         module.to(device).eval(),
         lambda batch: module.losses([part.to(device) for part in batch])[0],
-        itertools.islice(loader, 4),
+        itertools.islice(loader, args.conflict_batches),
     )
     if trainer.is_global_zero:
-        report.plot().savefig(path, dpi=110)
-        print(f"Saved {path}")
+        conflicts.plot().savefig(args.out / "conflicts.png", dpi=110)
+        print(f"{conflicts}\nSaved {args.out / 'conflicts.png'}")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -92,6 +102,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--accelerator", default="auto")
     parser.add_argument("--devices", default="1", help="a count, or a list such as 0,2")
     parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--steps", type=int, help="train for this many, in place of --epochs")
+    parser.add_argument("--conflict-batches", type=int, default=16, help="for the last picture")
     parser.add_argument("--batch-size", type=int, default=256)
     parser.add_argument("--lr", type=float, default=1e-3)
     parser.add_argument("--workers", type=int, default=2)
@@ -113,7 +125,8 @@ def main(arguments: list[str] | None = None) -> None:
     trainer = pl.Trainer(
         accelerator=args.accelerator,
         devices=args.devices,
-        max_epochs=args.epochs,
+        max_epochs=-1 if args.steps else args.epochs,
+        max_steps=args.steps or -1,
         callbacks=callbacks,
         default_root_dir=args.out,
     )
@@ -122,7 +135,7 @@ def main(arguments: list[str] | None = None) -> None:
         module, train, validation, ckpt_path=args.out / "last.ckpt" if args.resume else None
     )
     trainer.test(module, test)
-    draw_conflicts(trainer, module, validation, args.out / "conflicts.png")
+    draw_conflicts(trainer, module, sets[0], args)
 
 
 if __name__ == "__main__":

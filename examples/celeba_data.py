@@ -4,13 +4,16 @@ import os
 from pathlib import Path
 
 import torch
-from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
-from torchvision import datasets
-from torchvision.transforms import functional as F
 
 from celeba_tables import read_attributes, read_partition
+from torch_mgda.support.extras import needs_extra
+
+with needs_extra("examples"):
+    from PIL import Image
+    from torchvision import datasets
+    from torchvision.transforms import functional as F
 
 PARTS = ("list_attr_celeba", "list_eval_partition", "img_align_celeba")
 SPLITS = ("training", "validation", "test")
@@ -66,21 +69,32 @@ class Faces(Dataset):
 
 
 def load(root: Path, wanted: list[str] | None = None) -> tuple[list[str], list[Faces]]:
-    """The attributes' names, and the training, validation and test sets."""
+    """The attributes' names, and the training, validation and test sets.
+
+    They have whichever of the listed images the folder has.
+    """
     attributes_file, partition_file, folder = map(locate(root).get, PARTS)
     (names, flags), partition = read_attributes(attributes_file), read_partition(partition_file)
     wanted = list(dict.fromkeys(name.lower() for name in wanted or names))
     if unknown := [name for name in wanted if name not in names]:
         raise ValueError(f"There are no attributes {unknown}. Choose from {names}.")
     files = {path.name.lower(): path for path in folder.iterdir()}
-    for source, held in ((folder, files), (partition_file, partition)):
-        if missing := [image for image in flags if image not in held]:
-            raise FileNotFoundError(f"{source} lacks {missing[0]} ({len(missing)} images in all).")
+    present = sorted(image for image in flags if image in files)
+    if len(present) < len(SPLITS):
+        raise FileNotFoundError(
+            f"{folder} has only {len(present)} of the images that {attributes_file} lists."
+        )
+    if missing := [image for image in present if image not in partition]:
+        raise ValueError(f"{partition_file} lacks {missing[0]} ({len(missing)} images in all).")
+    splits = [[image for image in present if partition[image] == n] for n in range(len(SPLITS))]
+    print(f"Found {len(present):,} of the {len(flags):,} listed images.")
+    if not all(splits):  # the first 162,770 are all for training
+        print("They do not cover the official split, so the last two tenths are held out.")
+        tenth = max(len(present) // 10, 1)
+        splits = [present[: -2 * tenth], present[-2 * tenth : -tenth], present[-tenth:]]
+    print(", ".join(f"{len(images):,} for {name}" for name, images in zip(SPLITS, splits)))
     sets = []
-    for number, split in enumerate(SPLITS):
-        images = sorted(image for image in flags if partition[image] == number)
-        if not images:
-            raise ValueError(f"{partition_file} puts no image in the {split} set ({number}).")
+    for images in splits:
         labels = torch.tensor([flags[image] for image in images])[
             :, [names.index(n) for n in wanted]
         ]

@@ -1,6 +1,6 @@
-"""The plain sum and `balanced` on MultiMNIST, with equal losses and with one 1,000 times larger.
+"""The plain sum and a rule on MultiMNIST, with equal losses and with one 1,000 times larger.
 
-`train` is the part to copy.
+`--method` chooses among the papers' algorithms. `train` is the part to copy.
 """
 
 import argparse
@@ -8,59 +8,68 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from matplotlib.figure import Figure
-from torch.nn.functional import cross_entropy
-from tqdm import trange
 
 from multimnist_data import SOURCES, Pairs, load, make_pairs
-from multimnist_model import TwoDigitNet, accuracies
-from torch_mgda import MGDAOptimizer, backend
+from multimnist_model import TwoDigitNet, accuracies, add_rule_options, chosen, wrap
+from torch_mgda import MGDAOptimizer, Report, backend, measure_stationarity
+from torch_mgda.support.extras import needs_extra
+
+with needs_extra("demo"):
+    from matplotlib.figure import Figure
+    from tqdm import trange
+
+SUM = "plain sum"
+CHECKS = 6  # of the accuracy and the signal, over a run
 
 
 class Run(NamedTuple):
     accuracies: dict[int, tuple[float, float]]  # by step
-    weight_ratios: list[float]
-    measured: int  # the steps that ran a backward pass for each task
+    signals: list[Report]  # at the same steps
+    reports: list[Report]  # of every step; none for the plain sum
 
 
-def train(method: str, left_scale: float, data: Pairs, test: Pairs, steps: int, seed: int) -> Run:
+def train(name: str, left_scale: float, data: Pairs, test: Pairs, steps: int, seed: int) -> Run:
     torch.manual_seed(seed)
     model = TwoDigitNet()
     optimizer = torch.optim.Adam(model.parameters(), lr=2e-3)
-    if method == "balanced":
-        optimizer = MGDAOptimizer.balanced(optimizer)
-    found, ratios, measured = {}, [], 0
-    for step in trange(1, steps + 1, desc=f"{method}, left loss x {left_scale:g}"):
-        images, left, right = data.take(torch.randint(len(data.images), (128,)))
-        a, b = model(images)
-        losses = {"left": left_scale * cross_entropy(a, left), "right": cross_entropy(b, right)}
+    if name != SUM:
+        optimizer = wrap(optimizer, name)
+    run = Run({}, [], [])
+    for step in trange(1, steps + 1, desc=f"{name}, left loss x {left_scale:g}"):
+        losses = model.losses(data.take(torch.randint(len(data.images), (128,))))
+        losses["left"] = left_scale * losses["left"]
 
         optimizer.zero_grad()
-        if method == "balanced":
+        if isinstance(optimizer, MGDAOptimizer):
             optimizer.combine(losses).backward()
+            run.reports.append(optimizer.report)
         else:
             sum(losses.values()).backward()
         optimizer.step()
 
-        weights = optimizer.report.weights if method == "balanced" else torch.ones(2)
-        ratios.append(float(weights[0] / weights[1]))
-        measured += method == "balanced" and optimizer.report.age == 0
-        if step % 50 == 0 or step == steps:
-            found[step] = accuracies(model, test)
-    return Run(found, ratios, measured)
+        if (steps - step) % max(steps // CHECKS, 50) == 0:
+            run.accuracies[step] = accuracies(model, test)
+            run.signals.append(measure_stationarity(model, model.losses, data.batches(16)))
+    return run
 
 
 def plot(runs: dict[tuple[float, str], Run], path: Path) -> None:
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    rows = dict(zip(dict.fromkeys(scale for scale, _ in runs), figure.subplots(2, 2)))
-    for (scale, method), run in runs.items():
-        (accuracy, weight), colour = rows[scale], "C0" if method == "balanced" else "C1"
+    figure = Figure(figsize=(13, 6), layout="constrained")
+    rows = dict(zip(dict.fromkeys(scale for scale, _ in runs), figure.subplots(2, 3)))
+    for (scale, name), run in runs.items():
+        accuracy, weight, signal = rows[scale]
+        colour = "C1" if name == SUM else "C0"
+        steps = list(run.accuracies)
         for side, (task, line) in enumerate((("left", "-"), ("right", "--"))):
             values = [pair[side] for pair in run.accuracies.values()]
-            accuracy.plot(list(run.accuracies), values, colour + line, label=f"{method}, {task}")
-        weight.semilogy(run.weight_ratios, colour, lw=0.8)
+            accuracy.plot(steps, values, colour + line, label=f"{name}, {task}")
+        weight.semilogy([r.weights[0] / r.weights[1] for r in run.reports], colour, lw=0.8)
+        errors = [2 * report.signal_error for report in run.signals]
+        signal.errorbar(steps, [report.signal for report in run.signals], errors, fmt=colour + ".-")
+        signal.axhline(0, color="0.8", lw=0.8)
         accuracy.set(title=f"Left loss x {scale:g}: test accuracy", ylim=(0, 100), xlabel="step")
         weight.set(title="Left weight / right weight", ylim=(1e-4, 10), xlabel="step")
+        signal.set(title="Signal, with two errors (0: stationary)", xlabel="step")
         accuracy.legend(loc="lower right", ncols=2)
     figure.savefig(path, dpi=100)
 
@@ -73,6 +82,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--folder", type=Path, help="read MNIST or Fashion-MNIST IDX files from here"
     )
+    add_rule_options(parser)
     parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path, default=Path("multimnist.png"))
@@ -81,16 +91,19 @@ def main(arguments: list[str] | None = None) -> None:
     images, test_images = load(args.data, args.folder)
     data = make_pairs(images, max(len(images.labels), 20_000), args.seed)
     test = make_pairs(test_images, max(len(test_images.labels), 2_000), args.seed)
+    ours = chosen(args)
     runs = {
-        (scale, method): train(method, scale, data, test, args.steps, args.seed)
+        (scale, name): train(name, scale, data, test, args.steps, args.seed)
         for scale in (1, 1000)
-        for method in ("plain sum", "balanced")
+        for name in (ours, SUM)
     }
+    print(f"\nThe last step's report:\n{runs[1000, ours].reports[-1]}")
     print(f"\nTest accuracy, left / right (backend: {backend()})")
-    for (scale, method), run in runs.items():
+    for (scale, name), run in runs.items():
         left, right = run.accuracies[args.steps]
-        cost = f"   ({run.measured} steps measured the gradients)" if run.measured else ""
-        print(f"  left loss x {scale:<5} {method:<10} {left:5.1f} / {right:5.1f}{cost}")
+        measured = sum(report.age == 0 for report in run.reports)
+        cost = f"   ({measured} steps measured the gradients)" if measured else ""
+        print(f"  left loss x {scale:<5} {name:<10} {left:5.1f} / {right:5.1f}{cost}")
     plot(runs, args.plot)
     print(f"Saved {args.plot}")
 

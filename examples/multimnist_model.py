@@ -1,11 +1,16 @@
-"""LeNet with one head a task, as in Sener and Koltun (2018)."""
+"""LeNet with one head a task, as in Sener and Koltun (2018), and the choice of a rule."""
+
+import argparse
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
 
 from multimnist_data import Pairs
+from torch_mgda import MGDAOptimizer
 
 FEATURES = 50
+METHODS = ("min_norm", "mgda2", "mgda3")
 
 
 def lenet_trunk() -> nn.Module:
@@ -31,6 +36,40 @@ class TwoDigitNet(nn.Module):
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
         features = self.features(images)
         return self.left(features), self.right(features)
+
+    def losses(self, batch: Pairs) -> dict[str, Tensor]:
+        images, left, right = batch
+        a, b = self(images)
+        return {"left": cross_entropy(a, left), "right": cross_entropy(b, right)}
+
+
+def add_rule_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--rule",
+        choices=["mgda", "balanced", "auto"],
+        help="mgda is the papers' algorithm, and is the default if --method is given",
+    )
+    parser.add_argument(
+        "--method", choices=METHODS, type=_method, help="for --rule mgda"
+    )
+
+
+def _method(text: str) -> str:
+    """It may also be spelt as in the papers: min-norm, MGDA-II or MGDA-III."""
+    return text.lower().replace("-iii", "3").replace("-ii", "2").replace("-", "_")
+
+
+def chosen(args: argparse.Namespace) -> str:
+    """The rule's name or, for the papers' algorithm, the method's."""
+    if args.method and args.rule not in (None, "mgda"):
+        raise SystemExit(f"--method is for --rule mgda, and not for --rule {args.rule}.")
+    return args.method or ("min_norm" if args.rule == "mgda" else args.rule or "balanced")
+
+
+def wrap(optimizer: torch.optim.Optimizer, name: str) -> MGDAOptimizer:
+    if name in METHODS:
+        return MGDAOptimizer(optimizer, method=name)
+    return MGDAOptimizer(optimizer, rule=name)
 
 
 @torch.no_grad()

@@ -237,7 +237,7 @@ def test_trainer_checkpoints_the_held_out_pass_too(tmp_path):
 
     hooks = torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor)
     trunk = trainer.model.model
-    trunk.register_forward_pre_hook(lambda *_: None)
+    trunk.register_forward_pre_hook(lambda *_: kept.append({}) or hooks.__enter__())
     trunk.register_forward_hook(lambda *_: hooks.__exit__())
     trainer.train()
     training, held_out = (sum(each.values()) for each in kept)  # batches of about one size

@@ -5,8 +5,9 @@ from .descent.basis import Basis, orthogonalize
 from .descent.functions import Descent, common_descent, gram, min_norm
 from .graph.terms import record_terms, terms
 from .kernels import backend
-from .measure import measure_stationarity
+from .measure import measure_conflicts, measure_stationarity
 from .optimizer import MGDAOptimizer
+from .reporting.conflicts import Conflicts
 from .reporting.history import History
 from .reporting.report import Report
 from .reporting.summary import Summary
@@ -16,6 +17,7 @@ from .storage.old_pickles import register_old_modules
 __version__ = "0.4.0"
 __all__ = [
     "Basis",
+    "Conflicts",
     "Descent",
     "History",
     "MGDAOptimizer",
@@ -25,6 +27,7 @@ __all__ = [
     "backend",
     "common_descent",
     "gram",
+    "measure_conflicts",
     "measure_stationarity",
     "min_norm",
     "orthogonalize",
@@ -34,6 +37,6 @@ __all__ = [
 ]
 
 # Pickles name a class by its module. This one will last, wherever the code moves.
-for _class in (Basis, Descent, History, MGDAOptimizer, Report, ResidualMGDA, Summary):
+for _class in (Basis, Conflicts, Descent, History, MGDAOptimizer, Report, ResidualMGDA, Summary):
     _class.__module__ = __name__
 register_old_modules()

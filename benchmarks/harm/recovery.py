@@ -124,16 +124,18 @@ class Run:
         self.steps = 0
 
     def step(self, wrong_by: float = 0.0) -> None:
-        """`wrong_by` is added to one residual."""
+        """`wrong_by` is added to one residual. With NaN, that loss is left out instead."""
         model, optimizer = self.model, self.optimizer
         residuals = model.residuals()
-        if wrong_by:
+        if math.isnan(wrong_by):
+            del residuals[self.spoilt]
+        elif wrong_by:
             error = torch.zeros_like(residuals[self.spoilt])
             error[0] = wrong_by
             residuals[self.spoilt] = residuals[self.spoilt] + error
         losses = {task: residual.square().mean() for task, residual in residuals.items()}
         coefficient = COEFFICIENTS[self.coefficient](self.steps / self.changed_at)
-        losses[self.changing] = coefficient * losses[self.changing]
+        losses = {t: coefficient * x if t == self.changing else x for t, x in losses.items()}
         if getattr(optimizer, "wants_validation", False):
             losses["held out"] = model.error()
         left = (self.bad_at + STEPS_AFTER - self.steps) / STEPS_AFTER
@@ -145,17 +147,17 @@ class Run:
         optimizer.step()
         self.steps += 1
 
-    def finished(self, seed: int, wrong_by: float = 0.0) -> tuple[list[float], float]:
-        """A copy's last weights and error. `seed` and `wrong_by` concern its next batch alone."""
+    def finished(self, wrong_by: float = 0.0) -> tuple[list[float], float]:
+        """A copy's last weights and error. `wrong_by` concerns its next batch alone."""
         run = copy.deepcopy(self)
-        torch.manual_seed(seed)
-        run.step(wrong_by)
         torch.manual_seed(0)
+        run.step(wrong_by)
         weights = []
         for left in reversed(range(STEPS_AFTER)):
             run.step()
             if left < AVERAGED_STEPS:
-                weights.append(run.optimizer.report.weights[:2])
+                report = run.optimizer.report
+                weights.append(report.weights[list(map(report.tasks.index, run.model.tasks))])
         return torch.stack(weights).mean(0).tolist(), run.model.error().item()
 
     def measures_next(self) -> bool:
@@ -169,17 +171,19 @@ def _apart(first: list[float], second: list[float]) -> float:
 
 
 def train(job: Job) -> dict[str, float]:
-    """The factors on the weights and on the error. A run that fails is also given a control."""
+    """The factors on the weights and on the error. A run that fails gets a control: is the
+    model as far from the clean one if that batch merely lacks the loss?
+    """
     warnings.simplefilter("ignore")
     run = Run(job)
     while run.steps < run.bad_at or (run.waits_for_measurement and not run.measures_next()):
         run.step()
     run.bad_at = run.steps
-    weights, error = run.finished(1)
-    bad_weights, bad_error = run.finished(1, run.wrong_by)
+    weights, error = run.finished()
+    bad_weights, bad_error = run.finished(run.wrong_by)
     found = {"weights": _apart(weights, bad_weights), "error": bad_error / error}
     if found["weights"] > FACTOR:
-        found["control"] = _apart(weights, run.finished(2)[0])
+        found["control"] = _apart(weights, run.finished(math.nan)[0])
     return {key: float(f"{value:.3g}") for key, value in found.items()}
 
 
@@ -200,7 +204,7 @@ def main() -> None:
         chaotic = sum(run["control"] > FACTOR for run in failed)
         ends = [f(values) for values in (weights, errors) for f in (statistics.median, max)]
         rows.append([kind, len(runs) - len(failed), chaotic, *ends])
-    header = ["under", "within 2", "over 2 after any other batch too"]
+    header = ["under", "within 2", "over 2 without that loss too"]
     header += ["weights: median", "worst", "error: median", "worst"]
     print_table("## 300 steps after one bad batch", header, rows)
 

@@ -81,8 +81,8 @@ def order_of_collectives(rank):
 
     first, second = orders(combined=False)
     assert first == second
-    with pytest.raises(ValueError, match="different tasks"):
-        orders(combined=True)
+    first, second = orders(combined=True)
+    assert first == second
 
 
 def a_micro_batch_without_labels(rank):

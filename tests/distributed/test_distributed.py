@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 
 from tests.distributed.ranks import failures_on_ranks
 from tests.reference import Net, auto, batches, check_parameters, close, losses_of, mgda, own_rule
-from torch_mgda import MGDAOptimizer, measure_stationarity, record_terms, rules, terms
+from torch_mgda import MGDAOptimizer, measure_conflicts, record_terms, rules, terms
 
 
 def optimizer_for(model, mode, **options):
@@ -160,11 +160,14 @@ def another_group(rank):
 
 
 def measuring(stack, rank):
-    model, expected, data = wrapped(stack), Net(), batches(4)
-    report = measure_stationarity(model, lambda x: losses_of(model(x)[0], x), data[rank::2])
-    close(
-        report.gram, measure_stationarity(expected, expected.losses, data, process_group=None).gram
-    )
+    model, expected, data = wrapped(stack), Net(), batches(12)
+    found = measure_conflicts(model, lambda x: losses_of(model(x)[0], x), data[rank::2])
+    # FSDP2 averages the ranks' batches before we see them.
+    joined = list(map(torch.cat, zip(data[::2], data[1::2]))) if found.batches == 6 else data
+    alone = measure_conflicts(expected, expected.losses, joined, process_group=None)
+    close(found.report.gram, alone.report.gram)
+    close(found.report.signal, alone.report.signal, 1e-3)
+    close(found.by_layer["trunk.2"].errors, alone.by_layer["trunk.2"].errors, 1e-3)
     assert all(param.grad is None for param in model.parameters())
     step(model, optimizer_for(model, "exact"), "exact", data[rank])
 

@@ -59,11 +59,11 @@ def test_end_to_end(tmp_path, capsys, layout, mode):
     arguments += ["--attributes", "SMILING", "bald"]
     celeba.main([*arguments, "--epochs", "1"])
     if mode == "exact":
-        celeba.main([*arguments, "--epochs", "2", "--resume"])
+        celeba.main([*arguments, "--steps", "2", "--resume"])
     checkpoint = torch.load(tmp_path / "last.ckpt", weights_only=True)
     assert checkpoint["global_step"] == (2 if mode == "exact" else 1)
     assert ("mgda" in checkpoint["optimizer_states"][0]) == (mode != "sum")
-    assert set(re.findall(r"\w*error/?\w*", capsys.readouterr().out)) == {
+    assert set(re.findall(r"mean_error|error/\w+", capsys.readouterr().out)) == {
         "mean_error",
         "error/smiling",
         "error/bald",
@@ -135,14 +135,20 @@ def test_broken_tables(tmp_path, text, message):
         read_attributes(tmp_path / "table")
 
 
-def test_missing_and_broken_images_are_named(tmp_path):
+def test_a_broken_image_is_named(tmp_path):
     images = make_folder(tmp_path, "csv")
     (images / "000002.jpg").write_bytes((images / "000002.jpg").read_bytes()[:900])
     with pytest.raises(OSError, match=r"000002\.jpg is broken"):
         celeba_data.load(tmp_path)[1][0][1]
-    (images / "000005.jpg").unlink()
-    with pytest.raises(FileNotFoundError, match=r"lacks 000005\.jpg"):
-        celeba_data.load(tmp_path)
+
+
+@pytest.mark.parametrize(("gone", "sizes"), [([5], [4, 1, 2]), ([5, 6, 7, 8], [2, 1, 1])])
+def test_it_takes_whichever_images_there_are(tmp_path, capsys, gone, sizes):
+    images = make_folder(tmp_path, "csv")
+    for number in gone:
+        (images / f"{number:06}.jpg").unlink()
+    assert list(map(len, celeba_data.load(tmp_path)[1])) == sizes
+    assert f"Found {sum(sizes)} of the 8 listed images" in capsys.readouterr().out
 
 
 def test_the_download(tmp_path, monkeypatch):

@@ -158,10 +158,13 @@ def test_logs_to_csv_and_tensorboard(tmp_path):
     assert trainer.progress_bar_metrics["stationarity"] == report.stationarity
 
 
-def test_the_report_is_not_read_on_other_steps():
-    with mock.patch.object(Report, "stationarity", property(lambda _: pytest.fail("it was read"))):
-        trainer = fit(Module(), callbacks=[ParetoStationarityLogger()], log_every_n_steps=9)
-    assert "mgda/stationarity" not in trainer.callback_metrics
+def test_the_report_is_read_on_no_other_steps_but_the_last_of_a_short_epoch():
+    reads = []
+    callbacks = [ParetoStationarityLogger(prog_bar=True)]
+    with mock.patch.object(Report, "update_norm", property(lambda _: reads.append(1) or 0.0)):
+        trainer = fit(Module(), callbacks=callbacks, log_every_n_steps=99, max_epochs=2)
+    assert len(reads) == 2
+    assert trainer.progress_bar_metrics["stationarity"] == trainer.optimizers[0].report.stationarity
 
 
 @pytest.mark.parametrize(("normalize", "count"), [([1, 1, 1e4], 1), ("l2", 0)])

@@ -7,7 +7,7 @@ from torch import nn
 from tests.reference import Net, batches
 from tests.rules.test_auto import fit
 from tests.rules.test_balanced import EVEN, scaled, start
-from torch_mgda import MGDAOptimizer
+from torch_mgda import History, MGDAOptimizer
 
 
 def test_a_look_names_the_loss_that_is_out_of_scale():
@@ -106,3 +106,13 @@ def test_a_fixed_term_without_a_gradient_is_named():
     model, optimizer = start(fixed=["b", "c"])
     fit(model, optimizer, lambda x, _: model.losses(x) | {"c": torch.tensor(1.0)}, 5)
     assert optimizer.summary().advice.startswith("c had no gradient")
+
+
+def test_the_history_of_40_tasks_names_only_a_few():
+    x, history = nn.Parameter(torch.ones(3)), History()
+    optimizer = MGDAOptimizer(torch.optim.SGD([x]))
+    optimizer.combine(torch.randn(40, 3) @ x).backward()
+    history.record(optimizer.report)
+    weights = history.plot().axes[0]
+    assert len(weights.get_legend().get_texts()) == 6
+    assert len({line.get_color() for line in weights.lines}) == 7

@@ -129,6 +129,6 @@ def test_weights_are_those_applied_when_a_loss_is_clipped():
     assert list(optimizer.weights.values()) == pytest.approx(optimizer.report.weights.tolist())
 
 
-@pytest.mark.parametrize("kind", recovery.KINDS)
+@pytest.mark.parametrize("kind", ["physics_informed", "limits", "primary", "validation"])
 def test_300_steps_after_a_bad_batch_the_weights_are_back(kind):
     assert recovery.train(recovery.Job(kind, 2000))["weights"] < recovery.FACTOR

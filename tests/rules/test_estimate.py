@@ -13,23 +13,24 @@ from torch_mgda.rules.absences import Absences
 from torch_mgda.rules.estimate import Estimate
 
 SIZES = st.floats(-30, 30).map(math.exp)
+SPREADS = st.sampled_from([1.0, 2.0, 10.0])
 RATES = st.floats(0.02, 1)
 
 
-def estimate_of(samples, rate):
-    return functools.reduce(lambda known, x: known.after(x, rate), samples, Estimate())
+def estimate_of(samples, rate, spread=1.0):
+    return functools.reduce(lambda known, x: known.after(x, rate, spread), samples, Estimate())
 
 
-@given(st.lists(SIZES, min_size=2, max_size=12), SIZES, st.integers(0, 12), RATES)
-def test_no_one_sample_takes_it_outside_the_range_of_the_others(others, outlier, place, rate):
-    found = estimate_of([*others[:place], outlier, *others[place:]], rate)
-    assert 0.999 * min(others) <= found.value <= found.peak <= 1.001 * max(others)
+@given(st.lists(SIZES, min_size=2, max_size=12), SIZES, st.integers(0, 12), RATES, SPREADS)
+def test_no_one_sample_takes_it_far_from_the_others(others, outlier, place, rate, spread):
+    found = estimate_of([*others[:place], outlier, *others[place:]], rate, spread)
+    assert 0.999 * min(others) / spread <= found.value <= found.peak <= 1.001 * max(others) * spread
 
 
-@given(SIZES, SIZES, st.integers(1, 9), RATES)
-def test_it_follows_a_lasting_change(old, new, before, rate):
+@given(SIZES, SIZES, st.integers(1, 9), RATES, SPREADS)
+def test_it_follows_a_lasting_change(old, new, before, rate, spread):
     needed = 3 + math.ceil(abs(math.log(new / old)) / rate)
-    assert new / 2 <= estimate_of([old] * before + [new] * needed, rate).value <= 2 * new
+    assert new / 2 <= estimate_of([old] * before + [new] * needed, rate, spread).value <= 2 * new
 
 
 @given(st.lists(SIZES, max_size=8), st.sampled_from([0.0, -1.0, math.inf, math.nan]), RATES)

@@ -17,7 +17,7 @@ from tests.reference import (
     mgda,
     train,
 )
-from torch_mgda import MGDAOptimizer
+from torch_mgda import MGDAOptimizer, orthogonalize
 from torch_mgda.descent.normalize import SCALINGS
 from torch_mgda.rules.older.mgda import RESCALINGS
 
@@ -171,3 +171,13 @@ def test_torchjd_weightings_give_torchjd_directions(name):
     torch.manual_seed(1)
     method = getattr(aggregation, f"{name}Weighting")(*arguments)
     close(update(rows, method=method, normalize="none", rescale="none")[0], expected)
+
+
+def test_mgda3_reports_its_basis():
+    rows = torch.tensor([[0.0, 0], [1, 1], [1, -1], [5, 0]]).double()
+    x = torch.nn.Parameter(torch.zeros(2).double())
+    optimizer = MGDAOptimizer(torch.optim.SGD([x]), method="mgda3", normalize="none")
+    optimizer.combine(dict(zip("zabc", rows @ x))).backward()
+    basis = orthogonalize(rows[1:])
+    assert optimizer.report.basis == tuple("abc"[n] for n in basis.order[: basis.rank])
+    assert optimizer.report.basis_size == 2

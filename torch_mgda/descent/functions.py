@@ -126,7 +126,7 @@ def common_descent(
     scales = normalizer.scales(
         [str(task) for task in range(read.count)], geometry.norms, now, before
     )
-    weights, vanishes, fallback = solve(geometry, scales, method, tol)
+    weights, vanishes, fallback, _ = solve(geometry, scales, method, tol)
 
     used = torch.zeros_like(weights) if vanishes else weights
     if change is None:

@@ -24,6 +24,8 @@ class Solution(NamedTuple):
     """The combination is zero but for rounding."""
     fallback: bool = False
     """The exact solver stood in for MGDA-II or MGDA-III."""
+    basis: tuple[int, ...] | None = None
+    """Under MGDA-III, the tasks that make up its basis, in the order in which it chose them."""
 
 
 def check_method(method: Method, tol: float) -> None:
@@ -50,14 +52,15 @@ def solve(geometry: Geometry, scales: Tensor, method: Method, tol: float) -> Sol
     # Stationarity does not depend on the scales or the method, so one test decides for them all.
     if geometry.stationarity == 0:
         return Solution(_cancelling_weights(geometry, scaled) / scales, vanishes=True)
+    basis = None
     if method != "min_norm":
         balanced = scaled.balanced()
-        direct = _mgda2(balanced) if method == "mgda2" else _mgda3(balanced, tol)
+        direct, basis = (_mgda2(balanced), None) if method == "mgda2" else _mgda3(balanced, tol)
         if direct is not None and _descends_all(balanced, direct, tol):
-            return Solution(direct / scales)
+            return Solution(direct / scales, basis=basis)
     all_unit = bool((scaled.norms == 1).all())
     weights = geometry.unit_weights if all_unit else _safe_min_norm_weights(scaled.balanced())
-    return Solution(weights / scales, fallback=method != "min_norm")
+    return Solution(weights / scales, fallback=method != "min_norm", basis=basis)
 
 
 def scales_for_sum(geometry: Geometry, terms: Tensor, least_share: float) -> Tensor:
@@ -108,8 +111,11 @@ def _mgda2(geometry: Geometry) -> Tensor | None:
     return weights / weights.sum()
 
 
-def _mgda3(geometry: Geometry, tol: float) -> Tensor:
-    return kernels.mgda3(geometry.matrix(), geometry.factored, tol, geometry.noise)[3]
+def _mgda3(geometry: Geometry, tol: float) -> tuple[Tensor, tuple[int, ...]]:
+    """The weights, and the basis."""
+    found = kernels.mgda3(geometry.matrix(), geometry.factored, tol, geometry.noise)
+    order, _, _, weights, summary = found
+    return weights, tuple(order[: int(summary[0])].tolist())
 
 
 def _descends_all(geometry: Geometry, weights: Tensor, tol: float) -> bool:
@@ -120,9 +126,14 @@ def _descends_all(geometry: Geometry, weights: Tensor, tol: float) -> bool:
     return bool(above_noise & ((geometry.norms * products).min() >= (1 - tol - 1e-9) * square))
 
 
+def is_torchjd(method: object, base: str) -> bool:
+    """Whether it derives from TorchJD's class of that name. TorchJD need not be installed."""
+    bases = type(method).__mro__
+    return any(b.__name__ == base and b.__module__.startswith("torchjd.") for b in bases)
+
+
 def _call(method: Callable[[Tensor], Any], gram: Tensor) -> Tensor:
-    bases = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(method).__mro__}
-    if ("torchjd", "Aggregator") in bases:  # it would return as many numbers, which are no weights
+    if is_torchjd(method, "Aggregator"):  # it would return as many numbers, which are no weights
         name = type(method).__name__
         raise TypeError(
             f"{name} is one of TorchJD's aggregators, which map gradients to a direction. method "

@@ -149,8 +149,15 @@ class Ranks:
                 raise RuntimeError(f"Rank {rank} failed in its backward passes. {other.message}")
         return views
 
+    @property
+    def rank(self) -> int:
+        return 0 if self.alone else dist.get_rank(self.group)
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        return tensor if self.alone else self._reduced(tensor, dist.ReduceOp.SUM)
+
     def mean(self, tensor: Tensor) -> Tensor:
-        return tensor if self.alone else self._reduced(tensor, dist.ReduceOp.SUM) / self.size
+        return tensor if self.alone else self.sum(tensor) / self.size
 
     def sum_without_waiting(self, tensor: Tensor) -> Readback:
         """It may overwrite the tensor."""

@@ -1,8 +1,9 @@
 """For `lightning.pytorch` and `pytorch_lightning`: callbacks, and help with modules and the CLI."""
 
-from .callbacks import ParetoStationarityLogger, ParetoStationarityStopping
 from .configured import ConfiguredOptimizer
+from .logger import ParetoStationarityLogger
 from .stages import combine
+from .stopping import ParetoStationarityStopping
 
 __all__ = [
     "ConfiguredOptimizer",

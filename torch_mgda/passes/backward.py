@@ -91,6 +91,9 @@ class Backward:
         """The same as `each_task`, by vectorised passes over `size` tasks, if the graph allows."""
         graph = self.call.graph
         tasks = list(graph.roots) if self.order is None else list(self.order)
+        # In a pass for several tasks, an untrained loss's NaN would reach the others' gradients.
+        apart = [task for task in tasks if self.call.tasks.names[task] in self.call.tasks.untrained]
+        tasks = [task for task in tasks if task not in apart] if self.can_vectorise else tasks
         count = -(-len(tasks) // size) if self.can_vectorise else 0
         for number in range(count, 0, -1):  # in batches of about equal size
             chunk = tasks[: -(-len(tasks) // number)]
@@ -100,7 +103,8 @@ class Backward:
             for row, task in enumerate(chunk):
                 reached = (n for n in members(graph.reach[task]) if n in stacks)
                 yield task, self.sort({n: stacks[n][row] for n in reached})
-        yield from dataclasses.replace(self, order=tasks).each_task(last)
+        rest = list(dict.fromkeys(tasks + apart))
+        yield from dataclasses.replace(self, order=rest).each_task(last)
 
     def _vectorised(self, tasks: list[int]) -> dict[int, Tensor] | None:
         """None if `vmap` cannot run some part of the graph, as with sparse gradients."""

@@ -26,7 +26,6 @@ def gather_totals(
     *,
     exact_heads: bool = False,
     needs_means: bool = False,
-    averaged: bool = False,
     averaged_if_scaled: bool = False,
 ) -> tuple[Measurement, Losses]:
     """The measurement, and its losses. Their `scale` has been divided out of both.
@@ -34,9 +33,9 @@ def gather_totals(
     Args:
         exact_heads: without it, ranks only average their heads' squared norms, and send no more.
         needs_means: also count the micro-batches and ranks that had each task.
-        averaged: measure the mean of the micro-batches, and not their sum.
-        averaged_if_scaled: do so if they are scaled at all, as in `(loss / 4).backward()` under a
-            GradScaler. The weights that divide by a loss need that.
+        averaged_if_scaled: measure the micro-batches' mean, and not their sum, if they are scaled
+            at all, as in `(loss / 4).backward()` under a GradScaler. The weights that divide by a
+            loss need that.
     """
     m, batches = len(sharing.tasks), jacobian.micro_batches
     if (head_squares := comparison.head_squares) is None:
@@ -66,7 +65,7 @@ def gather_totals(
     # A GradScaler's factor must not change the weights, so it is divided out. Scales that add up
     # to one are no such factor, but the weights of a mean over the micro-batches.
     *shares, total, last, noise = ends.tolist()[m:]
-    averaged = averaged or (averaged_if_scaled and last != 1 and total != 0)
+    averaged = averaged_if_scaled and last != 1 and total != 0
     factor = total if averaged or math.isclose(total, 1, rel_tol=1e-5) else last or 1.0
     measurement = Measurement(
         tasks=sharing.tasks,

@@ -1,6 +1,7 @@
 """A run's weights, losses and conflicts over time, for a plain training loop."""
 
 import math
+import statistics
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..support.extras import needs_extra
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_LABELS = 12
+MOST_COLOURS = 6  # with more tasks than labels
 
 
 class _Point(NamedTuple):
@@ -61,7 +63,7 @@ class History:
             report: `optimizer.report`.
         """
         if report is not None and self._count % self._stride == 0:
-            columns = report.weights, report.losses, report.cosines.amin(1)
+            columns = report.weights, report.losses, report._lowest_cosines
             weights, losses, cosines = (dict(zip(report.tasks, x.tolist())) for x in columns)
             self._points.append(
                 _Point(self._count, weights, losses, cosines, report.damping, report.step_norm)
@@ -74,7 +76,8 @@ class History:
     def plot(self) -> "Figure":
         """A matplotlib figure of each task's weight, loss, and lowest cosine with another task.
 
-        Under `ResidualMGDA`, it also shows the damping and the step's norm.
+        Under `ResidualMGDA`, it also shows the damping and the step's norm. Of more than 12 tasks,
+        the six that conflict most are named, and the rest are grey.
         """
         with needs_extra("demo"):
             from matplotlib.figure import Figure
@@ -82,17 +85,23 @@ class History:
         figure = Figure(figsize=(16 if is_damped else 12, 3.4), layout="constrained")
         panels = figure.subplots(1, 4 if is_damped else 3)
         tasks = list(dict.fromkeys(task for point in self._points for task in point.weights))
+        named = tasks if len(tasks) <= MOST_LABELS else self._most_conflicted(tasks)
+        lines = {}
         titles = ("Weight", "Loss", "Worst cosine (below 0: conflict)")
         for column, (axes, title) in enumerate(zip(panels, titles), 1):
             series: list[dict[str, float]] = [point[column] for point in self._points]  # type: ignore[misc]
-            for task in tasks:
-                axes.plot(self.steps, [row.get(task, math.nan) for row in series], lw=0.8)
+            for task in sorted(tasks, key=named.__contains__):  # the named ones on top
+                colour = f"C{named.index(task)}" if task in named else "0.8"
+                numbers = [row.get(task, math.nan) for row in series]
+                (lines[task],) = axes.plot(self.steps, numbers, color=colour, lw=0.8)
             values = [value for row in series for value in row.values()]
             if column < 3 and values and min(values) >= 0 < max(values):
                 axes.set_yscale("log", nonpositive="mask")
             axes.set(title=title, xlabel="step")
-        if 0 < len(tasks) <= MOST_LABELS:
-            panels[0].legend(panels[0].lines, list(map(plot_label, tasks)))
+        if named:
+            title = None if named is tasks else f"most in conflict, of {len(tasks)}"
+            handles = [lines[task] for task in named]
+            panels[0].legend(handles, map(plot_label, named), title=title, fontsize=8)
         if is_damped:
             for field in ("damping", "step_norm"):
                 numbers = [getattr(point, field) or math.nan for point in self._points]
@@ -100,6 +109,13 @@ class History:
             panels[3].set(title="Damping and step", xlabel="step")
             panels[3].legend()
         return figure
+
+    def _most_conflicted(self, tasks: list[str]) -> list[str]:
+        def conflict(task: str) -> float:
+            cosines = (point.worst_cosines.get(task, math.nan) for point in self._points)
+            return statistics.fmean([x for x in cosines if not math.isnan(x)] or [1.0])
+
+        return sorted(tasks, key=conflict)[:MOST_COLOURS]
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"version": 2, "_points": list(map(tuple, self._points))}

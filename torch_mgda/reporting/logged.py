@@ -1,5 +1,6 @@
 """The numbers that the trainers' adapters log, under the same keys."""
 
+import math
 from collections.abc import Mapping
 
 from .report import Report
@@ -19,5 +20,10 @@ def metrics_of(
         ("loss", report.losses),
     ):
         metrics |= {f"{name}/{task}": value for task, value in zip(report.tasks, values.tolist())}
+    metrics |= {f"grad_norm/{task}": math.nan for task in report._absent}
+    if report.mode == "norms" or len(report._absent) == len(report.tasks):
+        metrics["update_norm"] = math.nan  # it needs the angles
+    if report.basis is not None:
+        metrics["basis_size"] = report.basis_size
     metrics |= {f"limit/{task}": limit for task, limit in limits.items()}
     return {f"{prefix}/{name}": float(value) for name, value in metrics.items()}

@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from ..descent.denoised import LEAST_BATCHES
 from ..descent.geometry import Geometry
 from ..descent.measurement import Measurement, places, rearranged
 from ..descent.methods import min_norm_weights
@@ -16,7 +18,10 @@ from ..support.extras import needs_extra
 from ..support.wording import plot_label, printable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+MOST_LABELS = 60
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -61,6 +66,16 @@ class Report:
     step_norm: float | None = None
     """Under `ResidualMGDA`, the norm of the change in the parameters. The weights are then those
     of the least-squares problem, and `derivatives` and `update_norm` are of its gradient."""
+    basis: tuple[str, ...] | None = None
+    """Under `method="mgda3"`, the tasks whose gradients make up its orthogonal basis, in the order
+    in which it chose them. Its direction lowers the other losses without their help."""
+    batches: int = 0
+    """The number of batches that `measure_stationarity` has taken, over all ranks."""
+    _signal: float = math.nan
+    signal_error: float = math.nan
+    """The standard error of `signal`."""
+    _absent: tuple[str, ...] = ()
+    """The tasks that the measurement lacked."""
 
     @classmethod
     def _of(cls, measurement: Measurement, weights: Mapping[str, float], **fields: Any) -> "Report":
@@ -95,6 +110,7 @@ class Report:
             _scales=scales,
             losses=self.weights.new_tensor(list(losses.values())),
             age=age,
+            _absent=tuple(set(tasks).difference(self.tasks)),
         )
 
     @cached_property
@@ -117,8 +133,49 @@ class Report:
 
     @property
     def cosines(self) -> Tensor:
-        """Between each pair of gradients; 0 beside a zero gradient."""
-        return self._geometry.unit.clamp(-1, 1)
+        """Between each pair of gradients; 0 beside a zero gradient, and NaN if not measured."""
+        cosines = self._geometry.unit.clamp(-1, 1)
+        if self.mode == "norms":
+            cosines[~torch.eye(len(cosines), dtype=torch.bool, device="cpu")] = math.nan
+        if absent := places(self._absent, self.tasks):
+            cosines[absent] = cosines[:, absent] = math.nan
+        return cosines
+
+    @property
+    def _lowest_cosines(self) -> Tensor:
+        """Each task's with any other that was measured."""
+        cosines = self.cosines
+        lowest = cosines.nan_to_num(1).amin(1)
+        return lowest.masked_fill(cosines.isnan().sum(1) >= max(len(cosines) - 1, 1), math.nan)
+
+    @property
+    def basis_size(self) -> int | None:
+        """The number of tasks in `basis`."""
+        return None if self.basis is None else len(self.basis)
+
+    @property
+    def signal(self) -> float:
+        """From `measure_stationarity`: the squared `min_norm`, without the batches' noise.
+
+        Each task's gradient counts in units of its norm on one batch. So it is 0 at a Pareto
+        stationary point, give or take `signal_error`, and 1 if all tasks and batches agree. It is
+        NaN in an optimizer's report, and for fewer than 4 batches.
+        """
+        if 0 < self.batches < LEAST_BATCHES:
+            warnings.warn(self._signal_line, stacklevel=2)
+        return self._signal
+
+    @property
+    def _signal_line(self) -> str:
+        if self.batches < LEAST_BATCHES:
+            return (
+                f"The signal is NaN: {self.batches} batch(es) are too few to tell it from noise. "
+                f"Pass at least {LEAST_BATCHES} batches, or better 32."
+            )
+        numbers = f"signal {self._signal:.3g} ± {self.signal_error:.2g} over {self.batches} batches"
+        if self._signal <= 2 * self.signal_error:
+            return f"{numbers}: no common descent can be told from noise"
+        return numbers if self.non_finite else f"{numbers}: some direction lowers every loss"
 
     @property
     def derivatives(self) -> Tensor:
@@ -167,15 +224,9 @@ class Report:
         """A matplotlib heat map of the cosines: red where tasks conflict."""
         with needs_extra("demo"):
             from matplotlib.figure import Figure
-        side = 3.5 + 0.14 * len(self.tasks)
+        side = min(3.5 + 0.14 * len(self.tasks), 12)
         figure = Figure(figsize=(side + 1, side), layout="constrained")
-        axes = figure.subplots()
-        figure.colorbar(
-            axes.imshow(self.cosines.numpy(), cmap="RdBu", vmin=-1, vmax=1), label="cosine"
-        )
-        labels = list(map(plot_label, self.tasks))
-        axes.set_xticks(range(len(labels)), labels, rotation=90, fontsize=8)
-        axes.set_yticks(range(len(labels)), labels, fontsize=8)
+        draw_cosines(figure.subplots(), self.cosines, self.tasks)
         return figure
 
     def __getstate__(self) -> dict[str, Any]:
@@ -191,11 +242,15 @@ class Report:
         names = list(map(printable, self.tasks))
         width = max(4, *map(len, names))
         titles = ("weight", "norm", "derivative", "worst cosine")
-        columns = (self.weights, self.norms, self.derivatives, self.cosines.amin(1))
+        columns = (self.weights, self.norms, self.derivatives, self._lowest_cosines)
         lines = ["task".ljust(width) + "".join(f"{title:>14}" for title in titles)]
         for task, *values in zip(names, *(column.tolist() for column in columns)):
             lines.append(task.ljust(width) + "".join(f"{value:>14.4g}" for value in values))
         lines.append(f"stationarity {self.stationarity:.4g}, min norm {self.min_norm:.4g}")
+        if self.batches:
+            lines.append(self._signal_line)
+        if self.basis is not None:
+            lines.append(f"basis of {self.basis_size}: {', '.join(self.basis)}")
         if self.step_norm is not None:
             losses = ", ".join(f"{t} {x:.4g}" for t, x in zip(self.tasks, self.losses.tolist()))
             lines.append(f"losses: {losses}")
@@ -211,7 +266,11 @@ class Report:
         if self.approximate and self.mode != "norms":
             lines.append("approximate: measured on sketches of the gradients")
         elif self.mode == "features":
-            lines.append("measured at the features, not on the parameters")
+            lines.append(
+                "measured only on the trunk's last layer"
+                if self.batches
+                else "measured at the features, not on the parameters"
+            )
         if self.fallback:
             lines.append(
                 "fallback: the gradients are (nearly) dependent; the exact solver was used"
@@ -219,3 +278,19 @@ class Report:
         if self.non_finite:
             lines.append(f"not finite: {', '.join(self.non_finite)}")
         return "\n".join(map(printable, lines))
+
+
+def draw_cosines(
+    axes: "Axes", cosines: Tensor, tasks: Sequence[str], opacity: Tensor | None = None
+) -> None:
+    """A heat map, in which NaN is grey."""
+    from matplotlib import colormaps
+
+    colours = colormaps["RdBu"].with_extremes(bad="0.6")
+    alpha = None if opacity is None else opacity.numpy()
+    image = axes.imshow(cosines.numpy(), colours, vmin=-1, vmax=1, alpha=alpha)
+    axes.figure.colorbar(image, ax=axes, label="cosine")
+    shown = range(0, len(tasks), math.ceil(len(tasks) / MOST_LABELS))
+    labels = [plot_label(tasks[place]) for place in shown]
+    axes.set_xticks(shown, labels, rotation=90, fontsize=8)
+    axes.set_yticks(shown, labels, fontsize=8)

@@ -2,7 +2,8 @@
 
 `tests/rules/test_estimate.py` tests these guarantees as properties:
 
-1. From the third sample on, no one sample takes `value` or `peak` outside the range of the others.
+1. From the third sample on, no one sample takes `value` or `peak` further outside the range of the
+   others than the factor `spread`, which is 1 by default.
 2. After a lasting change by a factor F, `value` is within a factor of 2 of the new level after at
    most 3 + ln(F) / rate samples.
 3. A sample that is zero, negative or not finite changes nothing.
@@ -25,19 +26,20 @@ class Estimate(NamedTuple):
     samples: tuple[float, ...] = ()
     """The last few."""
     value: float = 0.0
-    """A moving average of their median."""
+    """A moving average, in which no sample counts as further than `spread` from their median."""
     peak: float = 0.0
     """The highest that `value` has been since it settled."""
 
-    def after(self, sample: float, rate: float = 1.0) -> "Estimate":
-        """`rate` is the newest median's share in the average. With 1, `value` is that median."""
+    def after(self, sample: float, rate: float = 1.0, spread: float = 1.0) -> "Estimate":
+        """`rate` is the sample's share in the average. By default, `value` is the median."""
         if not 0 < sample < math.inf:
             return self
         samples = (*self.samples, sample)[-WINDOW:]
         median = sorted(samples)[(len(samples) - 1) // 2]
         if len(samples) <= SETTLED:
             return Estimate(samples, median, median)
-        value = (1 - rate) * self.value + rate * median
+        clipped = max(median / spread, min(sample, median * spread))
+        value = (1 - rate) * self.value + rate * clipped
         return Estimate(samples, value, max(self.peak, value))
 
     @classmethod

@@ -232,7 +232,8 @@ def _read_account(weight: Any, norm: Any, loss: Any, *rest: Any) -> Account:
 
 
 def _plain_report(report: Report) -> dict[str, Any]:
-    return report.__getstate__() | {"gram": saved.triangle(report.gram)}
+    fields = {k: v for k, v in report.__getstate__().items() if "signal" not in k}  # always NaN
+    return fields | {"gram": saved.triangle(report.gram)}
 
 
 def _read_report(stored: dict[str, Any]) -> Report:

@@ -8,6 +8,7 @@ import statistics
 from typing import Any
 
 from ..rules.estimate import SETTLED, WINDOW
+from ..rules.goals.controller import Controller
 
 
 def from_4(old: dict[str, Any]) -> dict[str, Any]:
@@ -51,6 +52,8 @@ def _physics_task(loss: float, peak_loss: float, *rest: float) -> list[Any]:
 
 def _limited(controller: Any, own: list[float], others: list[float], *rest: float) -> list[Any]:
     first_losses = [controller[0]] * SETTLED if controller else []
+    if controller:  # its new field takes the default
+        controller = list(Controller(*controller))
     return [controller, _estimate(*own), _estimate(*others), *rest, first_losses]
 
 

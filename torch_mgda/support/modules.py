@@ -1,4 +1,4 @@
-"""Lets a model be run without a trace."""
+"""Helpers for a whole `nn.Module`."""
 
 import contextlib
 from collections.abc import Iterator
@@ -20,3 +20,14 @@ def buffers_copied(model: nn.Module) -> Iterator[None]:
             stack.callback(setattr, module, name, buffer)
             setattr(module, name, copies[id(buffer)])
         yield
+
+
+def layer_names(model: nn.Module, depth: int) -> list[str]:
+    """For each parameter, the name of the module at that depth which holds it.
+
+    A parameter of the model itself goes by its own name. DDP and `torch.compile` add no level.
+    """
+    while isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        model = model.module
+    paths = (name.replace("_orig_mod.", "").split(".") for name, _ in model.named_parameters())
+    return [".".join((path[:-1] or path)[:depth]) for path in paths]

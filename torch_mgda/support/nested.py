@@ -13,4 +13,6 @@ def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
         return duplicate
     if type(value) in (list, tuple):
         return type(value)(map_leaves(function, item) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map_leaves(function, item) for item in value)
     return function(value)

@@ -7,28 +7,9 @@ from ..distributed import Ranks
 from ..graph.parameters import Parameters
 from ..passes.call import Layout
 from ..passes.exact import compare_exactly
-from ..passes.jacobian import Jacobian
 from . import grads, refusals, weighing
 from .run import Run
 from .starved import feed_starved_layers, may_starve_layers
-from .weighing import Found
-
-
-def layout_of(run: Run, params: list[Tensor]) -> Layout:
-    ranks = Ranks(run.options.process_group, params)
-    parameters = Parameters(params, run.options.shared_params)
-    return Layout(parameters, ranks, run.overlapping, run.goals.excluded)
-
-
-@torch.no_grad()
-def measure_stored(run: Run, layout: Layout, averaged: bool = False) -> tuple[Jacobian, Found]:
-    jacobian, run.open.jacobian = run.open.jacobian, None
-    assert jacobian is not None
-    sharing = weighing.sharing_of(run, layout, jacobian)
-    jacobian = jacobian.in_order(sharing.tasks)
-    comparison = compare_exactly(layout, jacobian, sharing)
-    mode = "batched" if run.options.mode.name == "batched" else "exact"
-    return jacobian, weighing.gather(run, layout, jacobian, comparison, sharing, mode, averaged)
 
 
 @torch.no_grad()
@@ -36,8 +17,16 @@ def add_stored_to_grads(run: Run, params: list[Tensor]) -> None:
     """Solves once for their total, and adds the update to `.grad`."""
     assert run.open.stored is not None
     refusals.check_unscaled(run.open.stored)
-    layout = layout_of(run, params)
-    jacobian, found = measure_stored(run, layout)
+    ranks = Ranks(run.options.process_group, params)
+    parameters = Parameters(params, run.options.shared_params)
+    layout = Layout(parameters, ranks, run.overlapping, run.goals.excluded)
+    jacobian = run.open.stored
+    run.open.jacobian = None
+    sharing = weighing.sharing_of(run, layout, jacobian)
+    jacobian = jacobian.in_order(sharing.tasks)
+    comparison = compare_exactly(layout, jacobian, sharing)
+    mode = "batched" if run.options.mode.name == "batched" else "exact"
+    found = weighing.gather(run, layout, jacobian, comparison, sharing, mode)
     solved = weighing.weigh(run, run.progress.state, found)
     sums = jacobian.weighted_sums(solved.by_parameter)
     if may_starve_layers(found, solved):

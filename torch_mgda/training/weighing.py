@@ -40,7 +40,6 @@ def gather(
     comparison: Comparison,
     sharing: Sharing,
     mode: str,
-    averaged: bool = False,
 ) -> Found:
     traits = run.goals.traits
     measurement, losses = gather_totals(
@@ -50,7 +49,6 @@ def gather(
         sharing,
         exact_heads=traits.needs_exact_heads,
         needs_means=run.goals.needs_means,
-        averaged=averaged,
         averaged_if_scaled=run.options.joint or traits.remembers,
     )
     if run.goals.untrained:
@@ -83,7 +81,7 @@ def weigh(run: Run, state: Any, found: Found) -> Solved:
         weights, state = run.goals.weigh(state, measurement)
         non_finite = _non_finite({task: weights.shared[task] for task in tasks})
     if non_finite:  # a NaN in `.grad` is what makes `step` and a GradScaler skip
-        weights = Weights(dict.fromkeys(tasks, math.nan))
+        weights = nan_weights(measurement)
     # Merged tasks have one gradient between them, so their sizes say nothing.
     with_gradient = {task for task in tasks if sizes[task]} | ({*run.goals.merged} - found.constant)
     return Solved(
@@ -97,12 +95,28 @@ def weigh(run: Run, state: Any, found: Found) -> Solved:
     )
 
 
+def nan_weights(measurement: Measurement) -> Weights:
+    return Weights(dict.fromkeys(measurement.tasks, math.nan))
+
+
+def report_fields(measurement: Measurement, weights: Weights) -> dict[str, Any]:
+    """What only the papers' methods have to report."""
+    extras = extras_of(weights)
+    scales = [(extras.scales or {}).get(task, 0) for task in measurement.tasks]
+    return {
+        "_scales": measurement.losses.new_tensor(scales) if extras.scales else None,
+        "fallback": extras.fallback,
+        "basis": extras.basis,
+    }
+
+
 def _non_finite(values: dict[str, float]) -> tuple[str, ...]:
     return tuple(task for task, value in values.items() if not math.isfinite(value))
 
 
 def _report(run: Run, found: Found, weights: Weights, non_finite: tuple[str, ...]) -> Report:
-    measurement, merged, extras = found.measurement, run.goals.merged, extras_of(weights)
+    measurement = found.measurement
+    merged = run.goals.merged
     tasks, vector = measurement.tasks, measurement.losses.new_tensor
     if merged:  # their gradients were not taken apart, and are nobody's task
         kept = vector([task not in merged for task in tasks])
@@ -115,8 +129,7 @@ def _report(run: Run, found: Found, weights: Weights, non_finite: tuple[str, ...
     return Report._of(
         measurement,
         weights.shared,
-        _scales=vector([extras.scales.get(task, 0) for task in tasks]) if extras.scales else None,
-        fallback=extras.fallback,
+        **report_fields(measurement, weights),
         approximate=found.mode in ("sketch", "norms"),
         non_finite=non_finite,
         compared=has_pair and found.mode != "norms",

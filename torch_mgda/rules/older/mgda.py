@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ...descent.geometry import Geometry
 from ...descent.measurement import Measurement, of_tasks
-from ...descent.methods import DEFAULT_TOL, Method, check_method, solve
+from ...descent.methods import DEFAULT_TOL, Method, Solution, check_method, solve
 from ...descent.normalize import DEFAULT_DELTA, NEED_POSITIVE_LOSSES, Normalize, Normalizer
 from .. import saved
 from ..base import ByTask, Rule, Setting, Weights
 from ..budget import check_every
 from ..goals.priority import read_priority
-from .method_state import plain_attributes, restore_attributes
+from .method_state import load_method, save_method
 from .weights import LayerWeights, OlderWeights
 
 RESCALINGS = ("none", "sum", "median", "geometric", "relative")
@@ -169,20 +169,33 @@ class MGDA(Rule):
             scales = normalizer.scales(measurement.tasks, norms, losses, losses.new_tensor(before))
         # Tasks with a zero gradient are left out of the solve: the minimum-norm point would
         # otherwise be zero, and stop all training.
-        weights, fallback = torch.zeros_like(losses), False
+        weights = torch.zeros_like(losses)
+        found = Solution(weights)
         if norms.any():
             on = slice(None) if norms.all() else norms.nonzero()[:, 0]  # a slice copies nothing
             geometry = Geometry.from_gram(measurement.gram[on][:, on], measurement.noise)
-            weights[on], fallback = self._direction(geometry, scales[on], priority[on], steepness)
-        return OlderWeights(named(weights), named(heads), scales=named(scales), fallback=fallback)
+            found = solve(geometry, scales[on] * priority[on], self.method, self.tol)
+            if not found.vanishes:
+                weights[on] = self._rescaled(
+                    found.weights, geometry, scales[on], priority[on], steepness
+                )
+        active = [task for task, norm in named(norms).items() if norm] if found.basis else []
+        return OlderWeights(
+            named(weights),
+            named(heads),
+            scales=named(scales),
+            fallback=found.fallback,
+            basis=tuple(active[place] for place in found.basis) if found.basis else None,
+        )
 
-    def _direction(
-        self, geometry: Geometry, scales: Tensor, priority: Tensor, steepness: float
-    ) -> tuple[Tensor, bool]:
-        """The raw gradients' weights, and whether the exact solver stood in for the method."""
-        weights, vanishes, fallback = solve(geometry, scales * priority, self.method, self.tol)
-        if vanishes:
-            return torch.zeros_like(weights), fallback
+    def _rescaled(
+        self,
+        weights: Tensor,
+        geometry: Geometry,
+        scales: Tensor,
+        priority: Tensor,
+        steepness: float,
+    ) -> Tensor:
         if self._priority:  # it turns the direction, and should leave the length alone
             shares = weights.abs() * scales
             weights = weights * (shares @ priority / shares.sum())
@@ -197,7 +210,7 @@ class MGDA(Rule):
                 factor = geometry.length(torch.ones_like(weights)) / geometry.length(weights)
             case _:
                 factor = 1.0
-        return weights * factor, fallback
+        return weights * factor
 
     def weigh_layers(self, state: Any, layers: Measurement) -> tuple[ByTask, Any]:
         """A solve of their own, for shared layers that only tasks of weight zero reach.
@@ -239,15 +252,12 @@ class MGDA(Rule):
             "parts": [[sorted(positions), dict(weights)] for positions, weights in state.layers],
             "priority": dict(state.priority),
             "age": state.age,
-            "method": self.method.state_dict() if hasattr(self.method, "state_dict") else None,
-            "method_attributes": plain_attributes(self.method),
+            **save_method(self.method),
         }
 
     def load(self, saved: Any) -> State:
         state = self._read(saved)
-        if hasattr(self.method, "load_state_dict") and saved["method"] is not None:
-            self.method.load_state_dict(saved["method"])
-        restore_attributes(self.method, saved.get("method_attributes", {}))
+        load_method(self.method, saved)
         return state
 
     def _read(self, stored: dict[str, Any]) -> State:

@@ -18,7 +18,8 @@ class OlderWeights(Weights):
     scales: ByTask | None = None
     """For `Report.shares`."""
     fallback: bool = False
-    """For `Report.fallback`."""
+    basis: tuple[str, ...] | None = None
+    """For the fields of those names in `Report`."""
 
 
 _NONE = OlderWeights({})

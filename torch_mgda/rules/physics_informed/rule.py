@@ -24,6 +24,7 @@ from .task import LEAST_DISTANCE, Task
 
 # The rate of the estimates at each measurement. It falls to slowing / step, as a loss's does.
 MEASUREMENT_RATE, MEASUREMENT_SLOWING = 0.3, 300
+SENSITIVITY_SPREAD = 2.0
 FLATNESS_POWER, MOST_EMPHASIS = 0.15, 10.0
 LEAST_SHARE, LEAST_KEPT, MOST_GROWTH = 0.5, 0.001, 5.0
 JUMP = 4.0  # a loss of more than this many times its estimate is clipped
@@ -186,7 +187,7 @@ def _with_measurement(state: State, measurement: Measurement) -> State:
         task = tasks.get(name, Task(Estimate().after(losses[name])))
         sensitivity = norms[name] / math.sqrt(losses[name])
         tasks[name] = task._replace(
-            sensitivities=task.sensitivities.after(sensitivity, rate),
+            sensitivities=task.sensitivities.after(sensitivity, rate, SENSITIVITY_SPREAD),
             has_head=name in measurement.head_sizes,
         )
 

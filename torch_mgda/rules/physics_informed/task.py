@@ -9,6 +9,7 @@ from ..estimate import Estimate
 # The rate of a loss's estimate, at each step. It falls to slowing / step, as weights that follow
 # every swing keep a late run from settling.
 LOSS_RATE, LOSS_SLOWING = 0.1, 10
+LOSS_SPREAD = 10.0  # under Adam a loss swings widely, and its peaks are part of its size
 # So that no weight runs away: shares of a task's own peaks, and of the longest distance of any.
 LEAST_SENSITIVITY, LEAST_LOSS, LEAST_DISTANCE = 0.01, 1e-12, 0.001
 FIRST_REVIEW = 100
@@ -65,7 +66,7 @@ class Task(NamedTuple):
     def after_step(self, loss: float, step: int) -> "Task":
         # The step that found it has the same loss again, and an outlier must not count twice.
         rate = min(LOSS_RATE, LOSS_SLOWING / (step + 1))
-        losses = self.losses if self.is_new else self.losses.after(loss, rate)
+        losses = self.losses if self.is_new else self.losses.after(loss, rate, LOSS_SPREAD)
         return Task(losses, *self[1:5], self.loss if is_review(step) else self.reviewed_loss, False)
 
     @classmethod

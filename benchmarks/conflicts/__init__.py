@@ -1,0 +1,1 @@
+"""Is the signal a good reason to stop, and are the suggested groups worth training apart?"""
