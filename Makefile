@@ -5,7 +5,7 @@ CXX_FILES := $(NATIVE) $(wildcard tests/kernels/cuda_on_host/*.cpp tests/kernels
 # Built against the environment's torch, which saves pip from fetching a second one.
 INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 
-.PHONY: demo test test-fast lint docs format benchmarks oldest packaging
+.PHONY: demo test test-fast lint docs format benchmarks oldest packaging gpu
 
 demo: .venv/extra-demo .venv/built
 	$(BIN)/python examples/physics_informed.py
@@ -38,14 +38,23 @@ format: .venv/extra-dev
 benchmarks: .venv/extra-benchmarks .venv/built
 	$(BIN)/python -m benchmarks.speed
 
+# With the first of these Pythons that has torch, and no network. DEVICE=cpu rehearses it.
+DEVICE ?= cuda
+gpu:
+	@for python in $(PYTHON) $(BIN)/python; do \
+		$$python -c "import torch" 2>/dev/null && exec $$python -m benchmarks.gpu --device $(DEVICE); \
+	done; echo "$(PYTHON) has no torch. Pass PYTHON= one that has." >&2; exit 1
+
 # The oldest torch and Lightning that pyproject.toml declares, in an environment of their own.
 oldest: .venv/built
 	$(PYTHON) -m venv .venv/oldest
 	.venv/oldest/bin/python -m pip install --quiet "torch==2.10.0" "lightning==2.4.0" \
-		"pytorch-lightning==2.4.0" accelerate hypothesis matplotlib pytest scipy tensorboard
-	.venv/oldest/bin/python -m pytest $(addprefix tests/,graph passes distributed training support) \
-		tests/rules/test_auto.py tests/measure tests/test_optimizer.py \
-		tests/lightning/test_callbacks.py tests/lightning/test_stages.py
+		"pytorch-lightning==2.4.0" accelerate hypothesis matplotlib pytest pytest-xdist scipy tensorboard \
+		torchjd tqdm
+	.venv/oldest/bin/python -m pytest -n 2 --dist loadfile tests/test_optimizer.py \
+		$(addprefix tests/,graph passes distributed training rules measure support) \
+		$(addprefix tests/lightning/test_,callbacks.py stages.py signal.py) \
+		--ignore=tests/rules/test_in_trainers.py
 
 packaging: .venv/extra-dev
 	bash .ci/packaging

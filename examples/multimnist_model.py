@@ -49,9 +49,7 @@ def add_rule_options(parser: argparse.ArgumentParser) -> None:
         choices=["mgda", "balanced", "auto"],
         help="mgda is the papers' algorithm, and is the default if --method is given",
     )
-    parser.add_argument(
-        "--method", choices=METHODS, type=_method, help="for --rule mgda"
-    )
+    parser.add_argument("--method", choices=METHODS, type=_method, help="for --rule mgda")
 
 
 def _method(text: str) -> str:

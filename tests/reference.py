@@ -151,3 +151,17 @@ def step(optimizer, losses):
     optimizer.zero_grad()
     optimizer.combine(losses).backward()
     optimizer.step()
+
+
+def check_same_state(first, second):
+    """Of two pairs of a model and its optimizer."""
+
+    def plain(value):
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
+        return repr(value.tolist() if torch.is_tensor(value) else value)  # NaN equals itself then
+
+    for one, other in zip(first, second, strict=True):
+        assert plain(one.state_dict()) == plain(other.state_dict())

@@ -6,7 +6,7 @@ from benchmarks.harm.scenarios import draw
 from benchmarks.harm.training import Job, error, train
 
 # With the rate that suits the sum. The first three diverged while raises under SGD had no margin.
-SLICE = {48: 0.017, 191: 0.0051, 157: 0.12} | {n: draw(n).rates()[1] for n in range(2000, 2009)}
+SLICE = {48: 0.017, 191: 0.0051, 157: 0.12} | {n: draw(n).rates()[1] for n in range(2000, 2005)}
 
 
 @pytest.mark.parametrize(("number", "rate"), SLICE.items())

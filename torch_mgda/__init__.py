@@ -14,7 +14,7 @@ from .reporting.summary import Summary
 from .residual import ResidualMGDA
 from .storage.old_pickles import register_old_modules
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Basis",
     "Conflicts",

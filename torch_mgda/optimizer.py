@@ -58,7 +58,7 @@ class MGDAOptimizer(Optimizer):
     you summed the losses. The rest is the usual `torch.optim` interface.
 
     Without `rule`, this is the algorithm of Désidéri's papers: it measures every step, and cancels
-    your coefficients. The last six arguments, from `method` on, describe that older rule.
+    your coefficients. The last six arguments, from `method` on, are its options.
 
     Args:
         optimizer: any `torch.optim` optimizer but LBFGS, or a list of them that hold different
@@ -73,19 +73,19 @@ class MGDAOptimizer(Optimizer):
         validation: the name of the primary loss on held-out data. It is never trained on, but
             steers the other losses' coefficients. Pass it when `wants_validation` is true.
         priority: a dict from a task's name to a factor on its weight; a task left out has 1, and 0
-            switches a task off. Under the older rules, it is how steeply that loss is to fall.
+            switches a task off. Under MGDA and `auto`, it is how steeply that loss is to fall.
         within: as in `balanced`.
         every: measure the tasks' gradients once in this many steps, and reuse the weights in
             between, for the price of one backward pass. "auto" leaves the schedule to the rule.
         mode: how a step is measured: "exact", "batched", "sketch", "features" (which finds the
             trunk's output by itself), or "auto" to choose among them by size. That is the default,
-            but for the older rules' "exact". `sketch`, `batched` and `features` override it.
+            but for MGDA's and `auto`'s "exact". `sketch`, `batched` and `features` override it.
         sketch: to save memory, compare random summaries of this many numbers in place of the
             gradients. It costs one more backward pass.
         batched: vectorise the per-task passes, 16 tasks at a time, which suits GPUs. A number sets
             how many, and so how much memory the activations' gradients take.
         shared_params: the parameters on which the tasks are compared. By default, they are those
-            that several tasks reach. Under the older rules, only these take the weighted sum.
+            that several tasks reach. Under MGDA and `auto`, only these take the weighted sum.
         micro_batches: under gradient accumulation, they are "joint" and give the update of the
             large batch, or each gets "separate" weights. The latter is the default without `rule`.
         process_group: the ranks that train together; "default" for the default group, if there is

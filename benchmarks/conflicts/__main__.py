@@ -1,4 +1,4 @@
-"""Prints the tables on stopping and on groups in docs/results/conflicts.md."""
+"""Prints the tables on stopping and on groups in docs/measurements/conflicts.md."""
 
 import argparse
 import functools

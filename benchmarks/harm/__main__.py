@@ -1,4 +1,4 @@
-"""Prints the tables of docs/measurements/harm.md. Ours uses the plain sum's best rate."""
+"""Prints a table of docs/measurements/quality.md. Ours uses the plain sum's best rate."""
 
 import argparse
 import statistics

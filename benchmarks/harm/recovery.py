@@ -1,4 +1,4 @@
-"""Prints the second table of docs/measurements/harm.md: what is left of one bad batch?
+"""Prints a table of docs/measurements/quality.md: what is left of one bad batch?
 
 A run is forked at one step. One copy gets a bad batch there, and both then go on for 300 steps.
 """

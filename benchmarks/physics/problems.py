@@ -129,7 +129,9 @@ class Heat(Evolution):
 
 def cole_hopf(points: Tensor, count: int = 256) -> Tensor:
     """The solution of `Burgers`, by Gauss-Hermite quadrature with `count` nodes."""
-    nodes, weights = map(torch.from_numpy, np.polynomial.hermite.hermgauss(count))
+    nodes, weights = (
+        torch.tensor(x, device=points.device) for x in np.polynomial.hermite.hermgauss(count)
+    )
     x, t = points.double().split(1, 1)
     angles = pi * (x - (4 * Burgers.viscosity * t).sqrt() * nodes)
     density = (weights.log() - angles.cos() / (2 * pi * Burgers.viscosity)).softmax(1)

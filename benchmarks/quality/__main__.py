@@ -1,4 +1,4 @@
-"""Prints the tables of docs/measurements/quality-tables.md. Finished runs are kept."""
+"""Prints the tables behind docs/measurements/quality.md. Finished runs are kept."""
 
 import argparse
 import functools

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/measurements/everyday-tables.md: errors over the plain sum's.
+"""Prints the everyday tables behind docs/measurements/quality.md: errors over the plain sum's.
 
 The plain sum's rate is tuned first, and every contender runs at that rate.
 """

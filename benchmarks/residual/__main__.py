@@ -1,4 +1,4 @@
-"""Prints the tables of errors in docs/measurements/residuals.md.
+"""Prints the tables of errors behind docs/measurements/physics.md.
 
 Two of the peers are not among the extras: `pip install --no-deps scimba torchzero`.
 """

@@ -1,11 +1,11 @@
 """Two problems as the papers set them, and four on which nothing in `ResidualMGDA` was chosen."""
 
 import functools
+from collections.abc import Callable
 from math import pi
 
 import numpy as np
 import torch
-from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor, nn
 
 from ..physics import problems
@@ -77,8 +77,12 @@ class StartedAllenCahn(AllenCahn):
 
 
 @functools.cache
-def allen_cahn_reference(modes: int = 16384, steps: int = 4000) -> RegularGridInterpolator:
+def allen_cahn_reference(
+    modes: int = 16384, steps: int = 4000
+) -> Callable[[np.ndarray], np.ndarray]:
     """Strang splitting: the reaction is exact, and so is the diffusion in Fourier space."""
+    from scipy.interpolate import RegularGridInterpolator  # `make gpu` must run without SciPy
+
     x = np.linspace(-1, 1, modes + 1)
     step = 1 / steps
     damping = np.exp(-1e-4 * step * (pi * np.arange(modes // 2 + 1)) ** 2)

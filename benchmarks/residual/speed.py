@@ -18,9 +18,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torch_mgda import ResidualMGDA
-from torch_mgda.residual import optimizer as residual_optimizer
+from torch_mgda.residual import residual_mgda as residual_optimizer
 from torch_mgda.residual import step as residual_step
-from torch_mgda.samples import fast, jacobian, layers
+from torch_mgda.samples import fast, folded, layers
 
 from ..physics.base import Problem
 from ..speed.measuring import isolated
@@ -34,8 +34,8 @@ STAGES = {
         (layers.Layers, "free"),
     ],
     "backward passes": [(fast.FastPath, "run")],
-    "folding": [(jacobian.Jacobian, "add")],
-    "Gram matrix": [(jacobian.Jacobian, "gram")],
+    "folding": [(folded.FoldedJacobian, "add")],
+    "Gram matrix": [(folded.FoldedJacobian, "gram")],
     "solve": [(residual_step, "solve_in_rows")],
 }
 

@@ -8,7 +8,7 @@ import torch
 import torch_mgda
 
 from ..quality.problems import Folders
-from . import cuda, kernels, many, race, ranks, settled, steps, whole
+from . import kernels, many, race, ranks, settled, steps, whole
 from .workloads import WORKLOADS
 
 
@@ -28,7 +28,6 @@ def main() -> None:
         "validation": lambda: whole.validation_runs(
             Folders(args.tables or Path("data"), args.mnist, None)
         ),
-        "cuda": cuda.prediction,
         "growth": lambda: steps.growth(args.rounds, args.plot),
     }
     usual = [name for name in parts if name != "validation"]  # which needs --tables

@@ -7,7 +7,7 @@ import torch
 
 from torch_mgda import MGDAOptimizer
 from torch_mgda.rules import budget
-from torch_mgda.rules.older import auto
+from torch_mgda.rules.papers import auto
 
 from ..tables import print_table
 from .measuring import isolated

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/measurements/validation.md. All use the guess's best rate."""
+"""Prints the tables behind docs/measurements/goals.md. All use the guess's best rate."""
 
 import argparse
 import functools

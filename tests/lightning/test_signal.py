@@ -84,7 +84,7 @@ def test_it_never_stops_while_a_limit_is_unmet(threshold):
         return fit(module, DATA, callbacks=[stopping], max_epochs=4).current_epoch
 
     assert epochs(1.0) == 4  # the noise alone gives 20
-    assert epochs(26.0) < 4
+    assert epochs(60.0) < 4
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_it_is_the_formula_on_plain_gradients(seed, count):
     weights = convex_weights(vectors * values.clamp(min=0).sqrt()) / scales
 
     found = measure_conflicts(model, model.losses, data)
-    assert found.report.signal == pytest.approx(weights @ gram @ weights, abs=1e-6)
+    assert found.report.signal == pytest.approx(float(weights @ gram @ weights), abs=1e-6)
     close(found.report.signal_error, products(gradients).signal().error)
     norms = gram.diagonal().sqrt()
     close(found.cosines, (gram / norms.outer(norms)).clamp(-1, 1))

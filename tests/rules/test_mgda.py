@@ -19,7 +19,7 @@ from tests.reference import (
 )
 from torch_mgda import MGDAOptimizer, orthogonalize
 from torch_mgda.descent.normalize import SCALINGS
-from torch_mgda.rules.older.mgda import RESCALINGS
+from torch_mgda.rules.papers.mgda import RESCALINGS
 
 pytestmark = pytest.mark.usefixtures("device")
 

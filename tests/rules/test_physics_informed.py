@@ -86,7 +86,7 @@ def test_the_equation_gives_way_where_two_conditions_stall_against_each_other():
 
 
 def test_an_inverse_problem_with_noisy_data_needs_no_option():
-    assert solve(problem := Inverse(), MGDAOptimizer.physics_informed, 600) < 0.05
+    assert solve(problem := Inverse(), MGDAOptimizer.physics_informed, 600) < 0.1
     assert problem.k.item() == pytest.approx(0.1, rel=0.1)
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests import released_rules as released
-from tests.reference import ROOT
+from tests.reference import ROOT, check_same_state
 from tests.released_runs import DATA, STORED_AT, outcome, train
 
 pytestmark = pytest.mark.filterwarnings("error:.*(rule|checkpoint)")
@@ -20,9 +20,6 @@ STORED = {
         ROOT / "tests/data" / release / "rules.pt", weights_only=False
     ).items()
 }
-CASES = [
-    (name, form) for name in STORED for form in ("state dicts", "pickle") if form in STORED[name]
-]
 
 
 def start(name):
@@ -44,15 +41,14 @@ def test_a_whole_run_keeps_its_numbers(name):
     same(found["parameters"], STORED[name]["outcome"]["parameters"])
 
 
-@pytest.mark.parametrize(("name", "form"), CASES)
-def test_resuming(name, form):
+@pytest.mark.parametrize("name", STORED)
+def test_resuming(name):
     stored = STORED[name]
-    if form == "pickle":
-        model, optimizer = opened(name, form)
-    else:
-        model, optimizer = start(name)
-        for owner, state in zip((model, optimizer), opened(name, form)):
-            owner.load_state_dict(state)
+    model, optimizer = start(name)
+    for owner, state in zip((model, optimizer), opened(name, "state dicts")):
+        owner.load_state_dict(state)
+    if "pickle" in stored:
+        check_same_state((model, optimizer), opened(name, "pickle"))
     before, summary = opened(name, "summary"), optimizer.summary()
     assert (summary.steps, summary.measured) == (before.steps, before.measured)
     assert summary.norms == pytest.approx(before.norms)

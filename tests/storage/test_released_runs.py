@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests import released_runs as runs
-from tests.reference import ROOT
+from tests.reference import ROOT, check_same_state
 
 pytestmark = pytest.mark.filterwarnings("error:.*rule")
 
@@ -32,24 +32,30 @@ def test_a_whole_run(name):
 
 
 @pytest.mark.parametrize("name", runs.RUNS)
-@pytest.mark.parametrize("form", ["pickle", "state dicts", "parameter groups"])
 @RELEASES
-def test_resuming(release, name, form):
+def test_resuming(release, name):
     stored, expected = load(release, "stored.pt")[name], load(release, "expected.pt")
-    if form == "pickle":
-        model, optimizer, history = torch.load(io.BytesIO(stored[form]), weights_only=False)
-        assert str(optimizer.report) == expected[f"{name}, report"]
-        assert history.steps == list(range(0, runs.STORED_AT, 32))
-    else:
-        model, optimizer = runs.start(name)
+    model, optimizer, history = torch.load(io.BytesIO(stored["pickle"]), weights_only=False)
+    assert str(optimizer.report) == expected[f"{name}, report"]
+    assert history.steps == list(range(0, runs.STORED_AT, 32))
+
+    resumed = [(model, optimizer)]
+    for is_whole in (True, False):  # torch.distributed.checkpoint keeps only the parameter groups
+        twin = runs.start(name)
         weights, state = torch.load(io.BytesIO(stored["state dicts"]), weights_only=True)
-        if form == "parameter groups":  # all that torch.distributed.checkpoint keeps
+        if not is_whole:
             del state["mgda"]
-        model.load_state_dict(weights)
-        optimizer.load_state_dict(state)
-    found = runs.outcome(model, runs.train(model, optimizer, runs.DATA[runs.STORED_AT :]))
-    same(found["ages"], expected[name]["ages"][runs.STORED_AT :])
-    same(found["parameters"], expected[name]["parameters"])
+        twin[0].load_state_dict(weights)
+        twin[1].load_state_dict(state)
+        if is_whole or "defaults" not in name:
+            check_same_state(resumed[0], twin)
+        else:  # the plain constructor needs no state, and keeps none in the groups
+            resumed.append(twin)
+
+    for model, optimizer in resumed:
+        found = runs.outcome(model, runs.train(model, optimizer, runs.DATA[runs.STORED_AT :]))
+        same(found["ages"], expected[name]["ages"][runs.STORED_AT :])
+        same(found["parameters"], expected[name]["parameters"])
 
 
 @pytest.mark.parametrize("inner", runs.INNER)

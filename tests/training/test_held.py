@@ -182,7 +182,7 @@ def test_a_run_resumed_between_measurements_is_the_same_to_the_bit(mode, way):
     if way == "pickle":
         resumed, second = stored
     else:
-        assert stored[1]["mgda"]["version"] == 4
+        assert stored[1]["mgda"]["version"] == 5
         resumed.load_state_dict(stored[0])
         second.load_state_dict(stored[1])
     for x in data:

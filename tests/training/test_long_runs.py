@@ -265,6 +265,16 @@ TestLongRun = LongRun.TestCase
 TestLongRun.settings = settings(max_examples=16, stateful_step_count=20)
 
 
+def test_a_second_outlier_is_cut_if_no_measurement_saw_the_task_in_between():
+    run = LongRun()
+    run.begin(case=("auto", SGD))
+    run.one_odd_batch(factor=0.0)
+    run.a_new_coefficient(factor=0.001)
+    for factor in (0.0, 0.0, 1e6, 0.0, 1e6):
+        run.one_odd_batch(factor=factor)  # which checks the gradient's length
+    assert run.ours[1].report.age > 0
+
+
 def test_the_report_shows_a_weight_that_was_cut():
     x = nn.Parameter(torch.ones(2))
     optimizer = MGDAOptimizer.auto(ADAM([x], lr=0.0), every=10)

@@ -46,7 +46,7 @@ def trained(model, features=False, wrap=MGDAOptimizer.balanced, **options):
 @pytest.fixture
 def large(monkeypatch):
     monkeypatch.setattr(modes, "LARGEST_JACOBIAN", 1000)
-    monkeypatch.setattr("torch_mgda.training.options.BUCKETS", 2**10)
+    monkeypatch.setattr("torch_mgda.passes.sketched.BUCKETS", 2**10)
 
 
 def check_choice(tasks, layout, mode, **given):

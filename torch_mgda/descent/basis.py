@@ -8,7 +8,7 @@ import torch
 
 from .. import kernels
 from .geometry import Geometry
-from .gradients import GivenGradients
+from .given import GivenGradients
 from .methods import DEFAULT_TOL, check_method
 
 

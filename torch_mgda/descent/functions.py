@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import kernels
 from .geometry import Geometry
-from .gradients import GivenGradients, as_tensor
+from .given import GivenGradients, as_tensor
 from .methods import DEFAULT_TOL, Method, check_method, solve
 from .metric import Metric
 from .normalize import DEFAULT_DELTA, Normalize, Normalizer

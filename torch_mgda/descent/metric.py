@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .gradients import as_tensor
+from .given import as_tensor
 
 
 class Metric:

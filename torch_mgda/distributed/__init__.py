@@ -1,8 +1,8 @@
 """Training in several processes (ranks), under DDP or FSDP2. Only this folder knows of them."""
 
 from .ranks import Group, Ranks, View, check_group, may_checkpoint_distributed
-from .refusals import check_has_every_shard, check_not_joined, check_parallelism
 from .shards import like_parameter, local_piece
+from .unsupported import check_has_every_shard, check_not_joined, check_parallelism
 from .wrappers import (
     find_wrappers,
     has_static_graph,

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 from ..graph.tasks import Losses
 from ..held_out import batch_copy
-from ..measure.functions import MEMORY, measure_conflicts
+from ..measure.averaged import MEMORY, measure_conflicts
 from ..reporting.conflicts import Conflicts
 from ..reporting.protocol import Combining
 from ..reporting.report import Report
 from ..support.extras import needs_extra
-from .stages import find_optimizer, on_device
+from .stages import find_optimizer, prepared
 
 # The signal is level if, over this many epochs at one rate, it and the losses keep these shares.
 LEVEL_EPOCHS, LEVEL_SIGNAL, LEVEL_LOSS = 4, 0.8, 0.9
@@ -121,7 +121,7 @@ class ReportCallback(*_callback_classes()):  # type: ignore[misc]
         def losses_of(batch: Any) -> Losses:
             assert self._losses is not None
             with trainer.precision_plugin.train_step_context():
-                return self._losses(module, on_device(trainer, module, batch_copy(batch)))
+                return self._losses(module, prepared(trainer, module, batch_copy(batch)))
 
         optimizer = self._optimizer(trainer)
         last = optimizer.report

@@ -10,7 +10,7 @@ from ..graph.tasks import Losses
 from ..reporting.conflicts import Conflicts
 from ..reporting.logged import metrics_of
 from ..reporting.report import Report
-from ..rules.older.mgda import MGDA
+from ..rules.papers.mgda import MGDA
 from .base import ReportCallback
 
 if TYPE_CHECKING:

@@ -56,13 +56,13 @@ def combine(
             raise ValueError("held_out needs a dict of losses, and an optimizer with validation=.")
         if optimizer.wants_validation:
             loss = validating.held_out_loss(
-                optimizer, module, held_out, lambda b: held_out_loss(on_device(trainer, module, b))
+                optimizer, module, held_out, lambda b: held_out_loss(prepared(trainer, module, b))
             )
             losses = {**losses, optimizer.validation: loss}
     return optimizer.combine(losses, **options)
 
 
-def on_device(trainer: Any, module: Any, batch: Any) -> Any:
+def prepared(trainer: Any, module: Any, batch: Any) -> Any:
     """The batch, prepared as Lightning prepares a validation batch, and so without augmentation."""
     stage = trainer.state.stage
     was_training = module.training

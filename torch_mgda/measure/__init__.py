@@ -1,5 +1,5 @@
 """Pareto stationarity and the tasks' conflicts, over many batches at fixed parameters."""
 
-from .functions import measure_conflicts, measure_stationarity
+from .averaged import measure_conflicts, measure_stationarity
 
 __all__ = ["measure_conflicts", "measure_stationarity"]

@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from .. import kernels
+from ..graph.masks import Mask
 from ..graph.parameters import Positions, Sharing
 from ..kernels import Column
 from .backward import Backward
+from .buffers import JacobianBuffers
 from .call import Call, Layout
 from .gradients import Gradients
 from .jacobian import Jacobian
@@ -53,19 +55,45 @@ class Passes:
         return self.call.graph.loss_nodes
 
 
-class HoldingPasses(Passes, abc.ABC):
-    """For a step between measurements, whose weights are known before any pass."""
+class Wishes(NamedTuple):
+    """What the step asks of its passes. Each way of measuring reads what concerns it."""
 
-    def __init__(self, call: Call, weighting: ParameterWeights) -> None:
-        super().__init__(call)
-        self.weighting = weighting
-
-    @abc.abstractmethod
-    def run(self, backward: Backward) -> Gradients:
-        """The weighted sums of the tasks' gradients."""
+    tasks_per_pass: int = 0
+    buckets: int = 0
+    """The size of a sketch; 0 for the default."""
+    buffers: JacobianBuffers | None = None
+    stored: frozenset[int] = frozenset()
+    """The parameters that this step's earlier micro-batches have reached."""
+    only_stores: bool = False
+    """Whether more micro-batches follow, so that this one only adds to the Jacobian."""
 
 
 class MeasuringPasses(Passes, abc.ABC):
+    """A way of measuring. List it in `ways.py`."""
+
+    keeps_gradients = False
+    """Whether each task's gradient is kept, for a later micro-batch to add to."""
+    is_approximate = False
+    has_angles = True
+    """False if its Gram matrix is only a diagonal. Users cannot ask for such a way by name."""
+    sees_every_nan = True
+    """False if a NaN may first appear after the tasks have been compared."""
+
+    def __init__(self, call: Call, wishes: Wishes = Wishes()) -> None:  # noqa: B008
+        super().__init__(call)
+        self.wishes = wishes
+
+    @property
+    def reached_by_several(self) -> Mask:
+        return self.call.graph.reached_by_several
+
+    def reachable(self) -> frozenset[int]:
+        """The positions of the parameters that this call can give a gradient to."""
+        positions = self.call.params.positions
+        return self.wishes.stored.union(
+            positions[id(x)] for x in self.inputs() if id(x) in positions
+        )
+
     @abc.abstractmethod
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         """Adds each task's gradient, or something that stands for it, to `jacobian`."""
@@ -83,6 +111,10 @@ class MeasuringPasses(Passes, abc.ABC):
     def can_trust(self, sharing: Sharing, gram: Tensor) -> bool:
         """Whether the Gram matrix says how the tasks agree on the shared parameters."""
         return True
+
+    def second_try(self) -> tuple[Call, Gradients]:
+        """If not: the call to measure in another way, and what to add to its gradients."""
+        return self.call, Gradients()
 
     def unseen(self, jacobian: Jacobian) -> Collection[int]:
         """The shared parameters whose gradient `apply` may leave to the user's backward pass."""

@@ -5,7 +5,7 @@ from torch.autograd.graph import Node
 
 from ..graph.parameters import Sharing
 from .backward import Backward
-from .base import Comparison, MeasuringPasses, compare_columns
+from .base import Comparison, MeasuringPasses, Wishes, compare_columns
 from .buffers import JacobianBuffers
 from .call import Call, Layout
 from .gradients import Gradients
@@ -15,24 +15,14 @@ from .weighting import ParameterWeights
 
 
 class ExactPasses(MeasuringPasses):
-    """
-    Args:
-        stored: the parameters that this step's earlier micro-batches have reached.
-        accumulate: more micro-batches follow, so this one only measures.
-        batch_size: the tasks in one vectorised pass, or 0 for a plain pass for each.
-    """
+    keeps_gradients = True
 
-    def __init__(
-        self,
-        call: Call,
-        buffers: JacobianBuffers,
-        stored: frozenset[int] = frozenset(),
-        accumulate: bool = False,
-        tasks_per_pass: int = 0,
-    ) -> None:
-        super().__init__(call)
-        self.buffers, self.stored = buffers, stored
-        self.accumulate, self.tasks_per_pass = accumulate, tasks_per_pass
+    def __init__(self, call: Call, wishes: Wishes) -> None:
+        super().__init__(call, wishes)
+        self.buffers = wishes.buffers or JacobianBuffers()
+        self.stored = wishes.stored
+        self.accumulate = wishes.only_stores
+        self.tasks_per_pass = wishes.tasks_per_pass
 
     def inputs(self) -> list[Tensor]:
         call = self.call
@@ -45,11 +35,6 @@ class ExactPasses(MeasuringPasses):
         if self.accumulate and call.ranks.alone:
             leaves = [leaf for leaf in leaves if id(leaf) not in call.params.positions]
         return call.with_idle_parameters(leaves)
-
-    def reachable(self) -> frozenset[int]:
-        """The positions of the parameters that this call can give a gradient to."""
-        positions = self.call.params.positions
-        return self.stored.union(positions[id(x)] for x in self.inputs() if id(x) in positions)
 
     def left_unfreed(self) -> list[Node]:
         graph = self.call.graph

@@ -4,19 +4,21 @@ This is MGDA-UB, of Sener and Koltun (2018).
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Collection, Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.graph import Node
 
 from .. import kernels
-from ..graph.masks import members, overlap
+from ..graph.masks import Mask, members, overlap
 from ..graph.parameters import Owners, Sharing
-from ..graph.trunk import Split
+from ..graph.trunk import Split, split_at_features
+from ..graph.walk import Graph
 from ..support import internals
 from .backward import Backward
-from .base import Comparison, MeasuringPasses
+from .base import Comparison, MeasuringPasses, Wishes
 from .call import Call
 from .gradients import Gradients
 from .jacobian import Jacobian
@@ -24,14 +26,22 @@ from .weighting import ParameterWeights
 
 
 class FeaturePasses(MeasuringPasses):
-    def __init__(self, call: Call, split: Split, tasks_per_pass: int = 0) -> None:
-        super().__init__(call)
-        self.split, self.tasks_per_pass = split, tasks_per_pass
+    sees_every_nan = False  # the trunk is run later
+
+    def __init__(self, call: Call, wishes: Wishes = Wishes()) -> None:  # noqa: B008
+        super().__init__(call, wishes)
+        self.split = split = split_at_features(call.graph)
+        _check_split(call, split)
+        self.tasks_per_pass = wishes.tasks_per_pass
         all_shared = call.locally_shared(split.trunk, split.reached_by_several) == split.trunk
         can_hand_on = not (call.graph.ddp_outputs or call.graph.cut)
         self.leaves_trunk_to_caller = all_shared and split.comparable and can_hand_on
         """Usually the whole trunk takes the weighted gradient, and the user's own backward pass
         can carry it on from the features. Otherwise the trunk needs passes of its own."""
+
+    @property
+    def reached_by_several(self) -> Mask:
+        return self.split.reached_by_several
 
     def inputs(self) -> list[Tensor]:
         # The trunk's leaves are always among them, for a step that must use the exact mode.
@@ -73,6 +83,10 @@ class FeaturePasses(MeasuringPasses):
 
     def unseen(self, jacobian: Jacobian) -> Collection[int]:
         return jacobian.not_kept
+
+    def second_try(self) -> tuple[Call, Gradients]:
+        whole = dataclasses.replace(self.call, graph=Graph(self.call.tasks.vector))
+        return whole, self.idle_features()
 
     def idle_features(self) -> Gradients:
         """If the trunk's gradient comes another way, the user's backward pass must add nothing."""
@@ -124,3 +138,35 @@ def features_undisturbed(features: list[Tensor]) -> Iterator[None]:
     finally:
         for feature, grad in retained:
             feature.grad = grad
+
+
+def _check_split(call: Call, split: Split) -> None:
+    for task, mask in call.graph.reach.items():
+        name = call.tasks.names[task]
+        if mask & split.trunk:
+            raise ValueError(
+                f"The loss of task {name!r} reaches the trunk by a path around the features "
+                "(a skip connection, tied weights, a penalty, or one torch.compile region over "
+                "trunk and heads). Add the tensor on that path to features, add a penalty "
+                "outside combine, compile the trunk alone, or leave features out."
+            )
+        if not mask & split.features and call.locally_shared(mask, split.reached_by_several):
+            raise ValueError(
+                f"The loss of task {name!r} does not depend on the features, but it shares "
+                "parameters with other tasks. Pass the very tensors that the heads read, add "
+                "this loss outside combine, or leave features out."
+            )
+    if call.ranks.sharded and split.comparable and not _is_simple(call, split):
+        raise NotImplementedError(
+            "Under FSDP2, features must split the model into a trunk that all tasks share and "
+            "separate heads, without shared_params. Otherwise leave features out."
+        )
+
+
+def _is_simple(call: Call, split: Split) -> bool:
+    graph = call.graph
+    return (
+        (len(graph.roots) == 1 or not split.trunk & ~split.reached_by_several)
+        and all(isinstance(leaf, nn.Parameter) for leaf in graph.tensors(split.trunk))
+        and not (graph.reached_by_several & split.heads or call.params.chosen)
+    )

@@ -13,7 +13,7 @@ from ..graph.tasks import Tasks
 from ..support.host import Readback, to_device
 
 
-class Losses(NamedTuple):
+class LossValues(NamedTuple):
     """Those of one backward pass or, after `merged`, of several. They are means over the ranks."""
 
     scale: float
@@ -28,7 +28,7 @@ class Losses(NamedTuple):
     """The number of micro-batches, times the number of ranks."""
     ranks_with_new_task: int = 0
 
-    def read(self) -> "Losses":
+    def read(self) -> "LossValues":
         return self
 
     @property
@@ -51,13 +51,13 @@ def _of_one_rank(
     scale: float,
     values: Sequence[float],
     factors: Sequence[float] = (),
-) -> Losses:
+) -> LossValues:
     named = dict(zip(names, values))
     if not (constant or factors or math.isnan(sum(values))):
-        return Losses(scale, named, {}, {})
+        return LossValues(scale, named, {}, {})
     missing = dict.fromkeys(absent(names, values, constant), 0.0)
     guarded = {t: f for t, f in zip(names, factors) if f != 1 and t not in missing}
-    return Losses(scale, named | missing, missing, guarded)
+    return LossValues(scale, named | missing, missing, guarded)
 
 
 class SentLosses(NamedTuple):
@@ -68,7 +68,7 @@ class SentLosses(NamedTuple):
     constant: Collection[str] = ()
     ranks: int = 1
 
-    def read(self) -> Losses:
+    def read(self) -> LossValues:
         scale, *numbers = self.numbers.get()
         tasks, count = self.tasks, len(self.tasks)
         if self.ranks == 1:
@@ -77,7 +77,7 @@ class SentLosses(NamedTuple):
         values, shares, cuts = (
             [x / (scale or 1.0) for x in sums[n * count : (n + 1) * count]] for n in range(3)
         )
-        return Losses(
+        return LossValues(
             scale / self.ranks,
             dict(zip(tasks, values)),
             {task: share for task, share in zip(tasks, shares) if share != 1},
@@ -95,7 +95,7 @@ def send_losses(
     known: tuple[str, ...],
     new_task: bool,
     needs_means: bool,
-) -> Losses | SentLosses:
+) -> LossValues | SentLosses:
     """`factors` are the guards'. All ranks must send alike, so they send the `known` tasks.
 
     Without `needs_means`, they do not tell each other who had a task, or whose guard acted.
@@ -121,7 +121,7 @@ def send_losses(
     return SentLosses(known, ranks.sum_without_waiting(numbers), (), ranks.size)
 
 
-def merged(passes: Sequence[Losses | SentLosses], joint: bool) -> Losses:
+def merged(passes: Sequence[LossValues | SentLosses], joint: bool) -> LossValues:
     """`values` are the micro-batches' mean or, if those are `joint` and not scaled, their sum."""
     if len(passes) == 1:
         return passes[0].read()
@@ -136,7 +136,7 @@ def merged(passes: Sequence[Losses | SentLosses], joint: bool) -> Losses:
             values[task] = values.get(task, 0.0) + each.scale * value
             presence[task] = presence.get(task, 0.0) + share
             cuts[task] = cuts.get(task, 0.0) + share * (1 - each.guarded.get(task, 1.0))
-    return Losses(
+    return LossValues(
         divisor,
         {task: value / divisor for task, value in values.items()},
         {task: share / divisor for task, share in presence.items()},

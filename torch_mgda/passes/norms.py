@@ -15,7 +15,7 @@ from .backward import Backward
 from .base import Comparison, MeasuringPasses
 from .gradients import Gradients
 from .jacobian import Jacobian
-from .sharing import find_use
+from .sharing import find_overlap
 from .weighting import ParameterWeights
 
 SHARED_PROBES, HEAD_PROBES = 32, 8  # with 32, a norm is typically off by an eighth
@@ -26,6 +26,9 @@ SHARED, HEADS = 0, 1
 class NormPasses(MeasuringPasses):
     """Its Gram matrix is diagonal: it says nothing of the angles between the gradients."""
 
+    is_approximate = True
+    has_angles = False
+
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         call = self.call
         jacobian.begin(call.tasks, backward.scale)
@@ -33,7 +36,7 @@ class NormPasses(MeasuringPasses):
         for task in tasks[:: -(-len(tasks) // SAMPLED_TASKS)]:
             root, reach = call.graph.roots[task], call.graph.reach[task] & call.in_optimizer
             jacobian.add(task, backward.run([root], [backward.scale], reach, last=False))
-        shared = call.params.chosen or call.overlapping | find_use(jacobian.columns).overlapping
+        shared = call.params.chosen or call.overlapping | find_overlap(jacobian.columns).overlapping
         try:
             squares = self._squared_norms(backward.scale, shared or frozenset(jacobian.columns))
             jacobian.stand_ins[0] = dict(enumerate(squares))

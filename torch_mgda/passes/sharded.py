@@ -14,15 +14,13 @@ from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge, Node
 
 from ..graph.masks import Mask, members
-from ..graph.parameters import Owners, Sharing
+from ..graph.parameters import Owners
 from ..support.internals import Edge
 from .backward import Backward
-from .base import HoldingPasses
 from .features import FeaturePasses
 from .gradients import Gradients
-from .held import HeldPasses
 from .jacobian import Jacobian
-from .weighting import ParameterWeights, TaskWeights
+from .weighting import ParameterWeights
 
 WHOLE_TRUNK = -1
 """Stands for the trunk's positions: the graph does not say which of the parameters those are."""
@@ -94,46 +92,3 @@ class ShardedFeaturePasses(FeaturePasses):
                 node, output = self.call.graph.feature_edges[feature]
                 stack.enter_context(node.register_prehook(hook_for(feature, output)))
             yield
-
-
-class ShardedHeldPasses(HeldPasses):
-    """The graph does not show the optimizer's parameters, so their owners are those measured."""
-
-    def inputs(self) -> list[Tensor]:
-        return self.call.trainable()
-
-    def _asked_for(self, keys: list[int]) -> list[int]:
-        return keys
-
-    def _wanted(self, measured: Sharing) -> Iterator[tuple[int, TaskWeights, str | None]]:
-        for position in range(len(self.call.params.tensors)):
-            if position in measured.owners:
-                yield position, self.weighting.at(position), measured.owners[position]
-            else:
-                yield position, self.weighting.shared, None
-
-    def _pass(
-        self, backward: Backward, weights: TaskWeights, keys: list[int], last: bool
-    ) -> dict[int, Tensor]:
-        graph = self.call.graph
-        starts, seeds = backward.weighted_roots(weights, list(graph.roots))
-        pieces = backward.run(starts, seeds, graph.reached, last).parameters
-        return {position: pieces[position] for position in keys if position in pieces}
-
-    def _as_gradients(self, backward: Backward, found: dict[int, Tensor]) -> Gradients:
-        return Gradients(found)
-
-
-class ShardedHeldFeaturePasses(HoldingPasses):
-    """No measurement has shown which parameters are heads, so the features must tell that again."""
-
-    def __init__(self, at_features: ShardedFeaturePasses, weighting: ParameterWeights) -> None:
-        super().__init__(at_features.call, weighting)
-        self.at_features = at_features
-
-    def inputs(self) -> list[Tensor]:
-        return self.call.trainable()
-
-    def run(self, backward: Backward) -> Gradients:
-        jacobian = self.at_features.measure(backward, Jacobian())
-        return self.at_features.apply(backward, jacobian, self.weighting)

@@ -18,7 +18,7 @@ from .call import Layout
 from .jacobian import Jacobian
 
 
-class Use(NamedTuple):
+class Overlap(NamedTuple):
     """A parameter in neither set has no gradient but zeros, and so shows nothing."""
 
     overlapping: set[int]
@@ -32,7 +32,7 @@ def find_sharing(
     params, ranks, known = layout.params, layout.ranks, layout.overlapping
     weighed = jacobian.without(layout.excluded)  # or a penalty on all parameters would hide heads
     unknown = () if params.chosen else weighed.columns.keys() - known
-    use = find_use({p: weighed.columns[p] for p in unknown if len(weighed.columns[p]) > 1})
+    use = find_overlap({p: weighed.columns[p] for p in unknown if len(weighed.columns[p]) > 1})
     unseen = (p for p, owner in jacobian.not_kept.items() if owner is None and not params.chosen)
     owners = jacobian.owners()
     view = ranks.agree(
@@ -55,7 +55,7 @@ def find_sharing(
         shared, divided = params.chosen & view.owners.keys(), set()
     else:
         if not ranks.alone and (doubtful := sorted(several_weighed - overlapping)):
-            use = _use_over_ranks(layout, weighed.in_order(view.tasks), doubtful)
+            use = _overlap_over_ranks(layout, weighed.in_order(view.tasks), doubtful)
             overlapping |= use.overlapping
         shared = frozenset(several_weighed - use.divided | several & overlapping)
         if keep_shared:
@@ -76,15 +76,15 @@ def find_sharing(
     )
 
 
-def find_use(columns: Mapping[int, Column]) -> Use:
+def find_overlap(columns: Mapping[int, Column]) -> Overlap:
     """Looks at this rank's gradients alone."""
     most = to_host([_most_tasks_in_an_element(column) for column in columns.values()])
-    return _as_use(columns, map(int, most))
+    return _as_overlap(columns, map(int, most))
 
 
-def _as_use(positions: Iterable[int], most_tasks: Iterable[int]) -> Use:
+def _as_overlap(positions: Iterable[int], most_tasks: Iterable[int]) -> Overlap:
     most = dict(zip(positions, most_tasks))
-    return Use({p for p, n in most.items() if n > 1}, {p for p, n in most.items() if n == 1})
+    return Overlap({p for p, n in most.items() if n > 1}, {p for p, n in most.items() if n == 1})
 
 
 def _most_tasks_in_an_element(column: Column) -> Tensor:
@@ -99,7 +99,7 @@ def _most_tasks_in_an_element(column: Column) -> Tensor:
     return once.any().float() + twice.any()
 
 
-def _use_over_ranks(layout: Layout, jacobian: Jacobian, positions: list[int]) -> Use:
+def _overlap_over_ranks(layout: Layout, jacobian: Jacobian, positions: list[int]) -> Overlap:
     """Two tasks may use one element although no one rank has seen them both do so."""
     ranks, most = layout.ranks, []
     for position in positions:
@@ -118,4 +118,4 @@ def _use_over_ranks(layout: Layout, jacobian: Jacobian, positions: list[int]) ->
             )
         last, first = ranks.maximum(ends)
         most.append(last.any().float() + (last + first > len(jacobian.rows) + 1).any())
-    return _as_use(positions, map(int, to_host(most)))
+    return _as_overlap(positions, map(int, to_host(most)))

@@ -10,11 +10,12 @@ from ..graph.parameters import Positions, Sharing
 from ..kernels.columns import Column, sum_dtype
 from .backward import Backward
 from .base import Comparison, MeasuringPasses, compare_columns
-from .call import Call
 from .gradients import Gradients
 from .jacobian import Jacobian
-from .sharing import find_use
+from .sharing import find_overlap
 from .weighting import ParameterWeights
+
+BUCKETS = 2**18
 
 
 class SketchedPasses(MeasuringPasses):
@@ -23,9 +24,7 @@ class SketchedPasses(MeasuringPasses):
     After that it is added to its task's count sketch, and dropped.
     """
 
-    def __init__(self, call: Call, buckets: int) -> None:
-        super().__init__(call)
-        self.buckets = buckets
+    is_approximate = True
 
     def measure(self, backward: Backward, jacobian: Jacobian) -> Jacobian:
         sketches, hides_heads = jacobian.stand_ins.setdefault(0, {}), self.call.graph.hides_heads()
@@ -79,12 +78,14 @@ class SketchedPasses(MeasuringPasses):
         doubtful = {p: c for p, c in columns.items() if len(c) > 1 and len(c).bit_count() == 1}
         return [
             *shared,
-            *find_use({p: c for p, c in doubtful.items() if p not in shared}).overlapping,
+            *find_overlap({p: c for p, c in doubtful.items() if p not in shared}).overlapping,
         ]
 
     def _new_sketch(self) -> Tensor:
         params = self.call.params.tensors
-        return torch.zeros(self.buckets, dtype=sum_dtype(params), device=params[0].device)
+        return torch.zeros(
+            self.wishes.buckets or BUCKETS, dtype=sum_dtype(params), device=params[0].device
+        )
 
     def _fold(self, sketches: Column, columns: dict[int, Column]) -> None:
         """Adds each gradient in these columns to the sketch of its row."""

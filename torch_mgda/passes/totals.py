@@ -13,7 +13,7 @@ from ..support.host import to_host
 from .base import Comparison, compare_columns
 from .call import Layout
 from .jacobian import Jacobian
-from .losses import Losses, absent
+from .losses import LossValues, absent
 
 BLOCK = 64
 
@@ -27,7 +27,7 @@ def gather_totals(
     exact_heads: bool = False,
     needs_means: bool = False,
     averaged_if_scaled: bool = False,
-) -> tuple[Measurement, Losses]:
+) -> tuple[Measurement, LossValues]:
     """The measurement, and its losses. Their `scale` has been divided out of both.
 
     Args:
@@ -79,7 +79,7 @@ def gather_totals(
     )
     presence = {task: share / factor for task, share in zip(sharing.tasks, shares)}
     named, count = measurement.named(measurement.losses), len(batches) * layout.ranks.size
-    return measurement, Losses(factor, named, presence, {}, count)
+    return measurement, LossValues(factor, named, presence, {}, count)
 
 
 def _head_sizes(layout: Layout, sharing: Sharing) -> dict[str, int]:

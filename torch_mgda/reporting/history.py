@@ -99,9 +99,9 @@ class History:
                 axes.set_yscale("log", nonpositive="mask")
             axes.set(title=title, xlabel="step")
         if named:
-            title = None if named is tasks else f"most in conflict, of {len(tasks)}"
+            heading = None if named is tasks else f"most in conflict, of {len(tasks)}"
             handles = [lines[task] for task in named]
-            panels[0].legend(handles, map(plot_label, named), title=title, fontsize=8)
+            panels[0].legend(handles, map(plot_label, named), title=heading, fontsize=8)
         if is_damped:
             for field in ("damping", "step_norm"):
                 numbers = [getattr(point, field) or math.nan for point in self._points]

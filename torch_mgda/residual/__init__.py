@@ -1,5 +1,5 @@
 """`ResidualMGDA`: the optimizer for sums of squares, in which every residual is a task."""
 
-from .optimizer import ResidualMGDA
+from .residual_mgda import ResidualMGDA
 
 __all__ = ["ResidualMGDA"]

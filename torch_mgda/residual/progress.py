@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..samples.plan import Plan, Route
-from .advice import Course
+from .diagnosis import Course
 from .trust import FIRST_RADIUS, Trust
 
 KEY = "residual_mgda"
 VERSION = 1
 
 
-class Progress(NamedTuple):
+class ResidualProgress(NamedTuple):
     steps: int
     highest_rate: float
     trust: Trust
@@ -21,7 +21,7 @@ class Progress(NamedTuple):
     """All that `combine` has been given."""
 
     @classmethod
-    def start(cls) -> "Progress":
+    def start(cls) -> "ResidualProgress":
         return cls(0, 0.0, Trust(FIRST_RADIUS, {}, {}), None, {}, ())
 
     def stored(self) -> dict[str, Any]:
@@ -35,7 +35,7 @@ class Progress(NamedTuple):
         }
 
     @classmethod
-    def read(cls, state: Mapping[Any, Any]) -> "Progress":
+    def read(cls, state: Mapping[Any, Any]) -> "ResidualProgress":
         """From an optimizer's whole `state`."""
         if KEY not in state:
             raise ValueError(

@@ -14,7 +14,7 @@ from ..samples.system import System
 from ..support.host import to_device, to_host
 from .noise import LEAST_READINGS, noise_share
 from .trust import Trust, least_damping, may_hide_noise, next_radius, radius_now
-from .weights import Sizes, Weighing, weigh
+from .variances import Sizes, Weighing, weigh
 
 MOMENTUM = 0.9
 
@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     fixed: Collection[str]
 
 
-class Step(NamedTuple):
+class Update(NamedTuple):
     direction: Tensor
     """For all parameters, at a learning rate of 1. It is the next step's momentum."""
     trust: Trust
@@ -37,7 +37,7 @@ class Step(NamedTuple):
     report: Report
 
 
-def find_step(system: System, momentum: Tensor, trust: Trust, settings: Settings) -> Step | None:
+def find_step(system: System, momentum: Tensor, trust: Trust, settings: Settings) -> Update | None:
     """None if something is not finite. The system's Jacobian is scaled in place."""
     jacobian = system.jacobian
     scales = None
@@ -89,7 +89,7 @@ def find_step(system: System, momentum: Tensor, trust: Trust, settings: Settings
     if not norm.isfinite():
         return None
     report = _report(system, weighing, gram, found.damping, settings.rate * float(norm))
-    return Step(direction, trust, sizes, weighing, report)
+    return Update(direction, trust, sizes, weighing, report)
 
 
 def _divided(vectors: Tensor, scales: Tensor) -> Tensor:

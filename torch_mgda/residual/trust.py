@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .weights import Sizes
+from .variances import Sizes
 
 FIRST_RADIUS = 0.5
 LARGEST_RADIUS = 3.0

@@ -3,8 +3,8 @@
 from ..descent.measurement import Measurement
 from .balanced import Balanced
 from .base import Guard, Rule, Setting, TakenStep, Weights
-from .older.auto import Auto
-from .older.mgda import MGDA
+from .papers.auto import Auto
+from .papers.mgda import MGDA
 from .physics_informed import PhysicsInformed
 
 __all__ = [

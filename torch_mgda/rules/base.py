@@ -147,7 +147,7 @@ class Rule(abc.ABC):  # noqa: B024  (either of two methods will do; see `check_r
             measurement: of this step.
         """
         held = self.hold(state)
-        new = dict.fromkeys(measurement.tasks, 1.0 if held.default is None else held.default)
+        new = dict.fromkeys(measurement.tasks, default_weight(held))
         heads = None if held.heads is None else new | dict(held.heads)
         return dataclasses.replace(held, shared=new | dict(held.shared), heads=heads), state
 
@@ -221,6 +221,11 @@ class Rule(abc.ABC):  # noqa: B024  (either of two methods will do; see `check_r
         """
         _check_form(saved, self.init())
         return saved
+
+
+def default_weight(weights: Weights) -> float:
+    """That of a task which the rule has not weighed."""
+    return 1.0 if weights.default is None else weights.default
 
 
 def reads_gradients(rule: Rule) -> bool:

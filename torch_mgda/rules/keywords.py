@@ -7,8 +7,8 @@ from ..descent.methods import DEFAULT_TOL
 from ..descent.normalize import DEFAULT_DELTA
 from .balanced import Balanced
 from .base import Rule, reads_gradients
-from .older.auto import Auto
-from .older.mgda import MGDA
+from .papers.auto import Auto
+from .papers.mgda import MGDA
 from .physics_informed import PhysicsInformed
 
 
@@ -45,7 +45,7 @@ def read_rule(rule: Rule | str | None, keywords: dict[str, Any]) -> Rule:
     if rule is None or rule == "auto":
         if "within" in given:
             raise ValueError("within is an option of rule='balanced'. Pass that, or leave it out.")
-        return _older_rule((PLAIN if rule is None else AUTO) | given)
+        return _papers_rule((PLAIN if rule is None else AUTO) | given)
     if isinstance(rule, str):
         own = {key: given.pop(key) for key in OWN_KEYWORDS[rule] if key in given}
         rule = NAMED[rule](**own)
@@ -54,7 +54,7 @@ def read_rule(rule: Rule | str | None, keywords: dict[str, Any]) -> Rule:
     return rule
 
 
-def _older_rule(options: dict[str, Any]) -> Rule:
+def _papers_rule(options: dict[str, Any]) -> Rule:
     words = {value for value in options.values() if isinstance(value, str)}
     if options["heads"] == "plain" and words.isdisjoint({"relative", "auto"}):
         return MGDA(**{key: value for key, value in options.items() if key != "heads"})
@@ -74,7 +74,7 @@ def _refuse_or_warn(given: dict[str, Any], rule: Rule) -> None:
 
 
 def recommend_balanced(adapter: str, default: str | None) -> None:
-    """For the adapters that were released with an older rule as their default."""
+    """For the adapters that were released with another rule as their default."""
     used, silence = (default, f"rule={default!r}") if default else ("MGDA", "rule=rules.MGDA()")
     warnings.warn(
         f"{adapter} uses {used} by default, which cancels your coefficients: balanced is "

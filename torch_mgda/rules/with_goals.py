@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from ..descent.measurement import Measurement, of_tasks
 from . import saved
 from .absences import Absences
+from .adapter import Weighed, checked
 from .base import ByTask, Rule, Setting, TakenStep, Weights, reads_gradients
 from .budget import is_due_for_goals
 from .goals import GOALS
 from .goals.base import Draft, LastStep, typical_weight
-from .older import traits
-from .older.weights import with_layers_extended
+from .papers.mgda_adapter import adapter_for
 
 
 class State(NamedTuple):
@@ -21,10 +21,7 @@ class State(NamedTuple):
     goals: dict[str, Any]
     """Each goal's state, by its keyword."""
     last: LastStep
-    shown: tuple[str, ...] = ()
-    """The tasks that the rule last weighed."""
-    hidden: tuple[str, ...] = ()
-    """Those that were excluded from that measurement."""
+    weighed: Weighed = Weighed()
     absences: Absences = Absences()
 
 
@@ -41,15 +38,30 @@ class Goals:
         self.goals = {g.keyword: dataclasses.replace(g, setting=self.setting) for g in goals}
         self._check_roles()
         self.given, self.rule = rule, rule.configure(self.setting) if goals else rule
-        self.excluded, self.traits = self.setting.excluded, traits.traits_of(self.rule)
+        self.excluded = self.setting.excluded
+        self.adapter = adapter_for(self.rule, self.excluded)
         self.merged = [task for goal in goals for task in goal.merged]
         self.untrained = frozenset(task for goal in goals for task in goal.untrained)
-        self.needs_means = bool(goals) or not self.traits.is_older
-        self.reports_only = self.rule.reports_only and not goals
-        self.reads_only_norms = self.rule.reads_only_norms and self.setting.primary is None
-        self.rule_reads_gradients = reads_gradients(self.rule)
-        self._goals_read_gradients = any(goal.reads_gradients for goal in goals)
-        self.has_state = self.traits.has_state or self._goals_read_gradients or bool(self.untrained)
+
+    @property
+    def needs_means(self) -> bool:
+        return bool(self.goals) or self.adapter.needs_means
+
+    @property
+    def reports_only(self) -> bool:
+        return self.rule.reports_only and not self.goals
+
+    @property
+    def reads_only_norms(self) -> bool:
+        return self.rule.reads_only_norms and not any(g.reads_angles for g in self.goals.values())
+
+    @property
+    def has_state(self) -> bool:
+        return self.adapter.has_state or self._read_gradients
+
+    @property
+    def _read_gradients(self) -> bool:
+        return any(goal.reads_gradients for goal in self.goals.values())
 
     def changed(self, **goals: Any) -> "Goals":
         return Goals(self.given, self.optimizer, **self.values | goals)
@@ -88,7 +100,7 @@ class Goals:
         return state._replace(goals=goals)
 
     def due(self, state: State, step: int) -> bool:
-        if self._goals_read_gradients and not self.rule_reads_gradients and is_due_for_goals(step):
+        if is_due_for_goals(step) and self._read_gradients and not reads_gradients(self.rule):
             return True
         by_goal = any(goal.due(state.goals[keyword]) for keyword, goal in self.goals.items())
         return by_goal or self.rule.due(state.rule, step)
@@ -100,37 +112,24 @@ class Goals:
     def weigh(self, state: State, measurement: Measurement) -> tuple[Weights, State]:
         if left := state.absences.left(measurement):
             state = self._forgotten(state, left)
-        shown = tuple(task for task in measurement.tasks if task not in self.excluded)
+        weights, inner = self.adapter.weigh(state.rule, measurement, state.weighed)
+        shown = self.adapter.shown(measurement.tasks)
         hidden = tuple(task for task in measurement.tasks if task in self.excluded)
-        if self.traits.is_older:
-            weights, inner = self.rule.weigh(state.rule, measurement)
-        elif shown:
-            weights, inner = self.rule.weigh(state.rule, of_tasks(measurement, shown))
-        else:  # the step has only tasks that a goal weighs
-            weights = self.rule.hold(state.rule) if self._can_hold(state) else Weights({})
-            inner = state.rule
-        weights = _checked(weights, shown, f"{self.rule.name}.weigh")
-        state = state._replace(rule=inner, shown=shown or state.shown, hidden=hidden)
-        return self._adjusted(weights, state, measurement)
+        state = state._replace(rule=inner, weighed=Weighed(shown or state.weighed.shown, hidden))
+        return self._adjusted(
+            checked(weights, shown, f"{self.rule.name}.weigh"), state, measurement
+        )
 
     def _forgotten(self, state: State, tasks: Collection[str]) -> State:
+        shown = tuple(task for task in state.weighed.shown if task not in tasks)
         return state._replace(
             rule=self.rule.forget(state.rule, tasks),
             goals={k: goal.forget(state.goals[k], tasks) for k, goal in self.goals.items()},
-            shown=tuple(task for task in state.shown if task not in tasks),
+            weighed=state.weighed._replace(shown=shown),
         )
 
-    def _can_hold(self, state: State) -> bool:
-        return bool(state.shown) and type(self.rule).hold is not Rule.hold
-
     def hold(self, state: State) -> Weights:
-        needed = () if self.traits.is_older else state.shown
-        weights = _checked(self.rule.hold(state.rule), needed, f"{self.rule.name}.hold")
-        if state.hidden and not self.traits.is_older:
-            # A task that has been switched on again needs no measurement of its own.
-            again = {*state.hidden} - self.excluded - weights.shared.keys()
-            weights = _extended(weights, dict.fromkeys(again, typical_weight(weights.shared)))
-        return self._adjusted(weights, state, None)[0]
+        return self._adjusted(self.adapter.hold(state.rule, state.weighed), state, None)[0]
 
     def _adjusted(
         self, weights: Weights, state: State, measurement: Measurement | None
@@ -139,59 +138,39 @@ class Goals:
             return weights, state
         own = {task: w for task, w in weights.shared.items() if task not in self.excluded}
         guards = {task: g for task, g in weights.guards.items() if task not in self.excluded}
-        draft, states = Draft(own, typical_weight(own), guards, self.traits.is_older), {}
+        draft = Draft(own, typical_weight(own), guards, self.adapter.applies_priority)
+        states = {}
         for keyword, goal in self.goals.items():
             states[keyword] = state.goals[keyword]
             if measurement is not None:
                 states[keyword] = goal.observe(states[keyword], measurement, draft)
             draft = goal.adjust(states[keyword], draft, measurement)
-        heads = weights.heads
-        if heads is not None and not self.traits.is_older:  # the goals act on the heads too
-            heads = {
-                t: w * draft.weights[t] / own[t] if own.get(t) else w for t, w in heads.items()
-            }
+        heads = weights.heads and self.adapter.adjusted_heads(weights.heads, own, draft.weights)
         weights = dataclasses.replace(
             weights, shared=draft.weights, heads=heads, guards=draft.guards
         )
-        by_goals = {task: w for task, w in draft.weights.items() if task in self.excluded}
-        return _extended(weights, by_goals), state._replace(goals=states)
+        if by_goals := {task: w for task, w in draft.weights.items() if task in self.excluded}:
+            weights = self.adapter.extended(weights, by_goals)
+        return weights, state._replace(goals=states)
 
     def weigh_layers(
         self, state: State, layers: Measurement, given: ByTask
     ) -> tuple[ByTask, State]:
         """`given` are this step's weights for the other shared parameters."""
-        if self.setting.primary is not None:  # a helper's weight is small on purpose
+        if any(goal.may_starve for goal in self.goals.values()):
             return given, state
-        own = [task for task in layers.tasks if task not in self.excluded]
-        weights, inner = traits.weigh_layers(self.rule, state.rule, of_tasks(layers, own))
+        own = of_tasks(layers, self.adapter.shown(layers.tasks))
+        weights, inner = self.adapter.weigh_layers(state.rule, own)
         return {**given, **weights}, state._replace(rule=inner)
 
     def after_step(self, state: State, step: TakenStep) -> State:
         goals = {k: goal.advance(state.goals[k], step) for k, goal in self.goals.items()}
-        inner = self.rule.after_step(state.rule, self._as_shown(step))
+        inner = self.adapter.after_step(state.rule, step)
         last = LastStep(step.means, step.weights)
-        return State(inner, goals, last, state.shown, state.hidden, state.absences.after(step))
-
-    def _as_shown(self, step: TakenStep) -> TakenStep:
-        if not self.excluded or self.traits.is_older:
-            return step
-
-        def own(values: ByTask) -> dict[str, float]:
-            return {task: value for task, value in values.items() if task not in self.excluded}
-
-        measurement = step.measurement
-        tasks = (
-            [task for task in measurement.tasks if task not in self.excluded] if measurement else []
-        )
-        return step._replace(
-            losses=own(step.losses),
-            means=own(step.means),
-            weights=own(step.weights),
-            measurement=of_tasks(measurement, tasks) if measurement and tasks else None,
-        )
+        return State(inner, goals, last, state.weighed, state.absences.after(step))
 
     def restarted(self, state: State) -> State:
-        return state._replace(rule=traits.restarted(self.rule, state.rule))
+        return state._replace(rule=self.adapter.restarted(state.rule))
 
     def warnings(self, state: State, step: int) -> Mapping[str, str]:
         found = self.rule.warnings(state.rule, step)
@@ -206,8 +185,8 @@ class Goals:
         ours = {
             "goals": {k: goal.save(state.goals[k]) for k, goal in self.goals.items()},
             "last": [dict(values) for values in state.last],
-            "shown": list(state.shown),
-            "hidden": list(state.hidden),
+            "shown": list(state.weighed.shown),
+            "hidden": list(state.weighed.hidden),
             "absences": [dict(counts) for counts in state.absences],
         }
         return {"state": self.rule.save(state.rule), "goal_state": ours}
@@ -220,33 +199,7 @@ class Goals:
             self.rule.load(stored["state"]),
             goals,
             last,
-            tuple(ours["shown"]),
-            tuple(ours["hidden"]),
+            Weighed(tuple(ours["shown"]), tuple(ours["hidden"])),
             Absences.read(ours["absences"]),
         )
         return self.carried_over(state)
-
-
-def _extended(weights: Weights, more: ByTask) -> Weights:
-    """With these tasks' weights, on every parameter."""
-    if not more:
-        return weights
-    heads = None if weights.heads is None else {**weights.heads, **more}
-    weights = dataclasses.replace(weights, shared={**weights.shared, **more}, heads=heads)
-    return with_layers_extended(weights, more)
-
-
-def _checked(weights: Weights, tasks: Collection[str], source: str) -> Weights:
-    if not isinstance(weights, Weights):
-        raise TypeError(f"{source} must return its weights as Weights(...), not {weights!r}.")
-    missing = [task for task in tasks if task not in weights.shared]
-    if weights.heads is not None:
-        missing += [task for task in weights.shared if task not in weights.heads]
-    if missing:
-        raise ValueError(
-            f"{source} gave no weight for {missing}. Give each task one, in shared and in any "
-            "heads. To leave a task out, give it 0."
-        )
-    if {*map(type, weights.shared.values())} <= {float}:
-        return weights
-    return dataclasses.replace(weights, shared={t: float(w) for t, w in weights.shared.items()})

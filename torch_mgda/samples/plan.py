@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from . import general
+from .folded import Outer
 from .groups import Dealt
-from .jacobian import Outer
 from .layers import Layer, Layers
 from .owners import ROUNDINGS, Pass, run_pass
 

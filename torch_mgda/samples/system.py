@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..graph.squares import Square, Squares
 from .fast import FastPath
+from .folded import FoldedJacobian, add_rows
 from .groups import Dealt, Groups
-from .jacobian import Jacobian, add_rows
 from .layers import Layers
 from .owners import Pass
 from .plan import Plan, blocks_of, make_plan, outers_of
@@ -38,7 +38,7 @@ class System:
         self.params = params
         self.plan = plan
         self.groups = Groups(limit, seed)
-        self.jacobian = Jacobian(params)
+        self.jacobian = FoldedJacobian(params)
         self.residuals = params[0].new_zeros(0, dtype=torch.float64)
         """Each group's sum."""
         self.losses: dict[str, Loss] = {}

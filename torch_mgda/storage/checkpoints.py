@@ -18,7 +18,8 @@ from ..rules.with_goals import Goals
 from ..support.nested import map_leaves
 from ..training.committing import committed
 from ..training.endless import Endless
-from ..training.run import OpenStep, Progress, Run
+from ..training.open_step import OpenStep
+from ..training.run import Progress, Run
 from . import float64, migrations
 
 VERSION = 5
@@ -81,7 +82,7 @@ def save(run: Run) -> dict[str, Any]:
     return {
         "version": VERSION,
         "rule": goals.rule.name,
-        "variant": goals.traits.variant,
+        "variant": goals.adapter.variant,
         **goals.save(progress.state),
         "goals": {name: value for name, value in goals.values.items() if name in run.assigned},
         "steps": progress.steps,
@@ -140,7 +141,7 @@ def read(ours: dict[str, Any] | None, run: Run, params: float = math.inf) -> Loa
 
 def _is_of_this_rule(ours: dict[str, Any], goals: Goals) -> bool:
     theirs, variant, name = ours.get("rule"), ours.get("variant"), goals.rule.name
-    if theirs == name and variant in (goals.traits.variant, None):
+    if theirs == name and variant in (goals.adapter.variant, None):
         return True
     if theirs != name and variant is not None:
         raise ValueError(
@@ -148,10 +149,10 @@ def _is_of_this_rule(ours: dict[str, Any], goals: Goals) -> bool:
             f"{name}. Build it as the saved one was built. {AFRESH}"
         )
     # Older releases did not say which rule they had, and loaded into any; so do changed options.
-    if theirs is None and goals.traits.is_older:
+    if theirs is None and goals.adapter.loads_unnamed_state:
         return True
     described = (
-        f"{n} ({v})" if v else n for n, v in ((theirs, variant), (name, goals.traits.variant))
+        f"{n} ({v})" if v else n for n, v in ((theirs, variant), (name, goals.adapter.variant))
     )
     if theirs is not None:
         warnings.warn(

@@ -1,4 +1,4 @@
-"""Opens the pickles of release 35c34ae, which name modules that have since moved."""
+"""Serves the modules that have moved, as the pickles and the imports of releases name them."""
 
 import functools
 import importlib
@@ -33,6 +33,7 @@ _MOVED = {
     "pareto.point": {"Result": "pareto.Result"},
     "pareto.polytope": {"Polytope": "pareto.Polytope"},
 }
+_RENAMED = {f"rules.older{part}": f"rules.papers{part}" for part in ("", ".auto", ".mgda")}
 
 
 def _find(places: dict[str, str], name: str) -> Any:
@@ -47,6 +48,8 @@ def register_old_modules() -> None:
         module = types.ModuleType(f"{PACKAGE}.{old_name}")
         vars(module)["__getattr__"] = functools.partial(_find, places)
         sys.modules[module.__name__] = module
+    for old_name, name in _RENAMED.items():
+        sys.modules[f"{PACKAGE}.{old_name}"] = importlib.import_module(f"{PACKAGE}.{name}")
 
 
 def upgrade_pickle(combiner: Any) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from ..passes.jacobian import Jacobian, MicroBatch
 from ..rules.base import Setting
 from ..rules.keywords import read_rule
 from ..rules.with_goals import Goals
+from ..training.open_step import OpenStep
 from ..training.options import Options, read_mode
 from ..training.run import Run
 from . import checkpoints, migrations
@@ -47,10 +48,12 @@ def load(stored: dict[str, Any], setting: Setting) -> Run:
     goals = Goals(stored["rule"].configure(setting), setting, **stored["goals"])
     run = Run(Options(mode=mode, **options), goals)
     checkpoints.read(ours | {"rule": run.goals.rule.name}, run).put_in(run)
-    run.latest, run.open.suspects = stored["report"], set(stored["suspects"])
+    run.latest = stored["report"]
+    jacobian = None
     if fields := stored["accumulated"]:
         micro_batches = [MicroBatch(*batch) for batch in fields["micro_batches"]]
-        run.open.jacobian = Jacobian(**fields | {"micro_batches": micro_batches}, sums_outside=True)
+        jacobian = Jacobian(**fields | {"micro_batches": micro_batches}, sums_outside=True)
+    run.open = OpenStep(jacobian, stored["suspects"])
     return run
 
 

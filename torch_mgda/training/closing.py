@@ -8,12 +8,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..distributed import Ranks
-from ..graph.parameters import trainable_positions
 from ..support import internals
-from ..support.host import Readback
 from . import grads
 from .committing import commit, warn_non_finite
-from .run import OpenStep, Run
+from .open_step import OpenStep
+from .run import Run
 from .stored import add_stored_to_grads
 from .wrapped import is_accumulating, learning_rate, may_use_closure, steps_its_own_scaler
 
@@ -56,7 +55,7 @@ class Closing:
                     self._check(by_flag=True)
                 result = self._step(**options)
         except _NonFiniteError:
-            warn_non_finite(self.run.open, "Skipping this step")
+            warn_non_finite(self.run.open.suspects, "Skipping this step")
             self._close(torch.ones((), device="cpu"), warned=True)
             result = None
         else:  # under a scaler, a skipped step is no news
@@ -117,7 +116,7 @@ class Closing:
                 if len(self.losses) == 1 and internals.versions(self.params) == versions:
                     raise
                 # The optimizer has moved the parameters to look ahead, and must move them back.
-                warn_non_finite(self.run.open, "Using a zero gradient")
+                warn_non_finite(self.run.open.suspects, "Using a zero gradient")
                 self.optimizer.zero_grad(set_to_none=False)
                 self.run.open = OpenStep()
             return self.losses[-1]
@@ -138,8 +137,4 @@ class Closing:
         run.hooks_registered = internals.hooks_registered()
         if step.losses:
             commit(run)
-            step.skipped, step.warned = None if skipped is None else Readback(skipped), warned
-            step.jacobian, step.learning_rate = None, learning_rate(self.optimizer)
-            run.closed = step
-            if step.solved:
-                step.trainable = trainable_positions(self.params)
+            run.closed = step.closed(self.params, skipped, warned, learning_rate(self.optimizer))

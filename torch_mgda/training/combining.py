@@ -1,6 +1,7 @@
 """`combine`: reads the losses, and starts a held step or a measuring one."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import torch
@@ -11,10 +12,10 @@ from ..graph.tasks import Losses, read_losses
 from . import refusals
 from .arguments import Arguments
 from .committing import commit, committed
+from .heads.held_step import per_parameter_loss
 from .held import held_loss
-from .measuring import measuring_loss
+from .measuring import MeasuringStep, measuring_loss
 from .options import Tensors, read_tensors
-from .per_parameter import per_parameter_loss
 from .run import Run
 from .schedule import held_weights
 
@@ -44,13 +45,13 @@ def combine(
     if weights is None:
         return measuring_loss(args)
     if weights.heads is not None:
-        return per_parameter_loss(args, weights)
+        return per_parameter_loss(args, weights, functools.partial(MeasuringStep, run))
     return held_loss(args, weights)
 
 
 def _check(args: Arguments) -> None:
     run = args.run
-    earlier = run.progress.tasks if run.goals.traits.remembers else ()
+    earlier = run.progress.tasks if run.goals.adapter.remembers else ()
     refusals.check_count(args.tasks.names, earlier, run.options)
     if args.ranks.is_initialized and not run.looked_for_wrappers:
         run.looked_for_wrappers = True

@@ -5,30 +5,33 @@ That happens at the next `combine`, when the step's losses have had time to reac
 
 import math
 import warnings
+from collections.abc import Collection
 
 from ..passes.losses import merged
 from ..reporting.ledger import Streak
 from ..reporting.summary import Running, Summary, summarise
 from ..rules.base import ByTask, TakenStep
-from .run import OpenStep, Progress, Run
+from .open_step import ClosedStep
+from .run import Progress, Run
 
 
 def commit(run: Run) -> None:
     if (step := run.closed) is None:
         return
     before, run.progress, run.closed = run.progress, committed(run), None
-    if run.goals.traits.is_older:
+    if run.goals.adapter.weighs_shared_only:
         _warn_of_rare_tasks(run, before, step)
-    if step.skipped and not step.warned and _was_skipped(step):
-        warn_non_finite(step, "Skipped the last step")  # the device did, and only now do we know
+    if step.skip_flag and not step.warned and step.was_skipped:
+        # The device did so, and only now do we know.
+        warn_non_finite(step.suspects, "Skipped the last step")
 
 
-def _warn_of_rare_tasks(run: Run, before: Progress, step: OpenStep) -> None:
-    """The older rules weigh a task only on the steps that measure it."""
+def _warn_of_rare_tasks(run: Run, before: Progress, step: ClosedStep) -> None:
+    """`MGDA` and `Auto` weigh a task only on the steps that measure it."""
     if step.solved:
         if before.has_unmeasured_task:
             run.advice.on_search_for_task(found=run.progress.tasks != before.tasks)
-    elif before.measured and step.weights and len(before.measured.tasks) < len(before.tasks):
+    elif before.measured and len(before.measured.tasks) < len(before.tasks):
         for task in {*step.tasks} - {*before.measured.tasks, *run.goals.excluded}:
             if step.weights.shared.get(task) == 0 and run.goals.setting.priority.get(task, 1):
                 run.advice.on_rare_task(repr(task))
@@ -39,9 +42,8 @@ def committed(run: Run) -> Progress:
     progress, step, goals = run.progress, run.closed, run.goals
     if step is None:
         return progress
-    if _was_skipped(step):
+    if step.was_skipped:
         return progress._replace(skips=progress.skips + 1)
-    assert step.weights is not None
     solved, losses = step.solved, merged(step.losses, step.joint)
     taken = TakenStep(
         progress.steps,
@@ -95,13 +97,7 @@ def _finite(losses: ByTask) -> ByTask:
     return {task: loss for task, loss in losses.items() if math.isfinite(loss)}
 
 
-def _was_skipped(step: OpenStep) -> bool:
-    """With a NaN report, someone may have mended `.grad` and stepped; but nothing was learnt."""
-    by_flag = step.skipped is not None and any(step.skipped.get())
-    return by_flag or bool(step.solved and step.solved.report.non_finite)
-
-
-def warn_non_finite(step: OpenStep, action: str) -> None:
-    culprits = f" for {sorted(step.suspects)}" if step.suspects else ""
+def warn_non_finite(suspects: Collection[str], action: str) -> None:
+    culprits = f" for {sorted(suspects)}" if suspects else ""
     message = f"{action}: the gradient is NaN or infinite{culprits}."
     warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..distributed import has_unsynced_gradients, is_without_sync, waits_for_all_parameters
-from ..passes.losses import Losses, SentLosses, send_losses
-from ..rules.base import Weights
+from ..passes.losses import LossValues, SentLosses, send_losses
+from ..passes.ways import WAYS
+from ..rules.base import Weights, default_weight
 from ..support.host import on_device
 from .arguments import Arguments
 from .guards import guard_factors
@@ -45,7 +46,7 @@ class HeldStep(NamedTuple):
     def of(cls, args: Arguments, weights: Weights) -> "HeldStep":
         return cls(args, weights, args.ranks.replicated and is_without_sync(args.params))
 
-    def send(self, scale: Tensor) -> tuple[Losses | SentLosses, Tensor | None]:
+    def send(self, scale: Tensor) -> tuple[LossValues | SentLosses, Tensor | None]:
         """Starts the losses on their way to the CPU. Also returns the guards' factors, if any."""
         run, tasks, ranks = self.args.run, self.args.tasks, self.args.ranks
         factors = guard_factors(self.weights.guards, tasks)
@@ -54,20 +55,16 @@ class HeldStep(NamedTuple):
             tasks, scale, factors, ranks, run.progress.tasks, new_task, run.goals.needs_means
         ), factors
 
-    def record(self, losses: Losses | SentLosses) -> None:
+    def record(self, losses: LossValues | SentLosses) -> None:
         """Adds this backward pass to the open step."""
         args, run = self.args, self.args.run
         measured = run.progress.measured
-        step = run.enter_backward(args.params, may_wait=args.params[0].is_cpu)
-        step.losses.append(losses)
-        step.tasks += args.tasks.names
-        step.weights, step.unchecked = self.weights, True
-        step.unsynced = self.without_sync or (args.ranks.sharded and has_unsynced_gradients())
+        unsynced = self.without_sync or (args.ranks.sharded and has_unsynced_gradients())
+        step = run.enter_backward(args.params, args.params[0].is_cpu, unsynced)
         # The losses are to be in the same units as on a measuring step.
-        were_kept = measured is None or measured.mode in (None, "exact", "batched")
-        step.joint |= args.accumulate or (
-            run.options.joint and args.mode.keeps_gradients and were_kept
-        )
+        were_kept = WAYS[measured.mode].keeps_gradients if measured and measured.mode else True
+        joint = args.accumulate or (run.options.joint and args.mode.keeps_gradients and were_kept)
+        step.add_held(args.tasks.names, self.weights, losses, joint)
         run.latest = HeldReport(
             run.progress, self.weights, tuple(step.losses), step.joint, run.goals.excluded
         )
@@ -88,7 +85,7 @@ class _WeightedSum(torch.autograd.Function):
         args, weights = step.args, step.weights
         losses, factors = step.send(scale)
         step.record(losses)
-        default = 1.0 if weights.default is None else weights.default
+        default = default_weight(weights)
         values = tuple(map(weights.shared.get, args.tasks.names, itertools.repeat(default)))
         dtype = torch.float64 if scale.dtype is torch.float64 else torch.float32
         gradient = on_device(values, dtype, scale.device) * scale

@@ -76,7 +76,7 @@ def _may_approximate(run: Run, call: Call, accumulate: bool) -> bool:
 
 def _may_estimate_norms(run: Run, call: Call, accumulate: bool) -> bool:
     """It differentiates the backward pass, which only PyTorch's own nodes are sure to allow."""
-    if not (run.goals.reads_only_norms and run.has_second_derivative):
+    if not (run.goals.reads_only_norms and "norms" not in run.failed_ways):
         return False
     if not _may_approximate(run, call, accumulate) or call.graph.ddp_outputs:
         return False

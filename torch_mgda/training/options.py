@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..distributed import Group, check_group
+from ..passes.ways import WAYS
 
 Tensors = Tensor | Iterable[Tensor] | Mapping[Any, Tensor]
 MICRO_BATCHES = ("separate", "joint")
-MODES = ("auto", "exact", "batched", "sketch", "features")
-TASKS_PER_PASS, BUCKETS = 16, 2**18
+MODES = ("auto", *(name for name, way in WAYS.items() if way.has_angles))
+TASKS_PER_PASS = 16
 
 
 def _flattened(tensors: Any) -> Iterator[Any]:
@@ -46,7 +47,7 @@ class Mode(NamedTuple):
     @property
     def keeps_gradients(self) -> bool:
         """Whether each task's gradient can be kept, for a later micro-batch to add to."""
-        return not self.features and self.name not in ("sketch", "features")
+        return not self.features and (self.name == "auto" or WAYS[self.name].keeps_gradients)
 
     def as_keywords(self) -> dict[str, Any]:
         return {"mode": self.name, "sketch": self.buckets or None, "batched": self.tasks_per_pass}
@@ -87,7 +88,3 @@ class Options:
     @property
     def joint(self) -> bool:
         return self.micro_batches == "joint"
-
-
-def buckets_of(mode: Mode) -> int:
-    return mode.buckets or BUCKETS

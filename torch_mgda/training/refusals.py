@@ -6,7 +6,6 @@ from torch import Tensor, nn
 
 from ..distributed import check_parallelism
 from ..graph.masks import members
-from ..graph.trunk import Split
 from ..passes.call import Call
 from ..passes.jacobian import Jacobian
 from ..passes.rerun import refuse_hidden_backward
@@ -102,35 +101,3 @@ def check_features_are_computed(features: Sequence[Tensor]) -> None:
             "A feature is a leaf, so no gradient could flow from it into the trunk. Pass the "
             "trunk's output as it is, without detach()."
         )
-
-
-def check_split(call: Call, split: Split) -> None:
-    for task, mask in call.graph.reach.items():
-        name = call.tasks.names[task]
-        if mask & split.trunk:
-            raise ValueError(
-                f"The loss of task {name!r} reaches the trunk by a path around the features "
-                "(a skip connection, tied weights, a penalty, or one torch.compile region over "
-                "trunk and heads). Add the tensor on that path to features, add a penalty "
-                "outside combine, compile the trunk alone, or leave features out."
-            )
-        if not mask & split.features and call.locally_shared(mask, split.reached_by_several):
-            raise ValueError(
-                f"The loss of task {name!r} does not depend on the features, but it shares "
-                "parameters with other tasks. Pass the very tensors that the heads read, add "
-                "this loss outside combine, or leave features out."
-            )
-    if call.ranks.sharded and split.comparable and not _is_simple(call, split):
-        raise NotImplementedError(
-            "Under FSDP2, features must split the model into a trunk that all tasks share and "
-            "separate heads, without shared_params. Otherwise leave features out."
-        )
-
-
-def _is_simple(call: Call, split: Split) -> bool:
-    graph = call.graph
-    return (
-        (len(graph.roots) == 1 or not split.trunk & ~split.reached_by_several)
-        and all(isinstance(leaf, nn.Parameter) for leaf in graph.tensors(split.trunk))
-        and not (graph.reached_by_several & split.heads or call.params.chosen)
-    )

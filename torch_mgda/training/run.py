@@ -7,21 +7,17 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..descent.measurement import Measurement
 from ..graph.parameters import Positions, Sharing
 from ..passes.buffers import JacobianBuffers
-from ..passes.jacobian import Jacobian
-from ..passes.losses import Losses, SentLosses, merged
-from ..passes.weighting import ParameterWeights
+from ..passes.losses import LossValues, SentLosses, merged
 from ..reporting.ledger import Ledger
 from ..reporting.report import Report
-from ..rules.base import Weights
+from ..rules.base import Weights, default_weight
 from ..rules.with_goals import Goals
 from ..support import internals
-from ..support.host import Readback
-from . import grads
 from .advice import Advice
 from .endless import Endless
+from .open_step import ClosedStep, OpenStep
 from .options import Options
 
 # On this many measuring passes at the start, the backward functions are tested.
@@ -55,60 +51,7 @@ class Progress(NamedTuple):
         return self.trainable is not None and not trainable <= self.trainable
 
 
-class Solved(NamedTuple):
-    """What a measuring backward pass found, less its gradients."""
-
-    report: Report
-    state: Any
-    measurement: Measurement
-    sharing: Sharing
-    weights: Weights
-    by_parameter: ParameterWeights
-    with_gradient: Collection[str]
-
-
-@dataclasses.dataclass
-class OpenStep:
-    """What the backward passes since the last `step()` or `zero_grad()` have left behind."""
-
-    jacobian: Jacobian | None = None
-    """The micro-batches that a later one may join."""
-    solved: Solved | None = None
-    """The latest measurement. If there is a `jacobian` too, it is in `.grad` with these weights."""
-    losses: list[Losses | SentLosses] = dataclasses.field(default_factory=list)
-    tasks: tuple[str, ...] = ()
-    """Those of all its backward passes. A name may be repeated."""
-    weights: Weights | None = None
-    """Those of the latest backward pass."""
-    backward_id: int | None = None
-    """Of the user's latest backward pass."""
-    joint: bool = False
-    """Whether the micro-batches count as one batch."""
-    suspects: set[str] = dataclasses.field(default_factory=set)
-    """The tasks that may have made `.grad` non-finite."""
-    unchecked: bool = False
-    """Whether part of `.grad` was made without anybody looking for a NaN."""
-    unsynced: bool = False
-    """Whether the latest backward pass ran without DDP's or FSDP2's all-reduce. `.grad` is then a
-    rank's own, or empty, and says nothing about the step."""
-    skipped: Readback | None = None
-    """Once it is closed: the flag by which a fused optimizer may have skipped it."""
-    warned: bool = False
-    """True if a skipped step needs no warning: we gave one, or a GradScaler is in charge."""
-    trainable: Positions = frozenset()
-    learning_rate: float = 0.0
-
-    @property
-    def stored(self) -> Jacobian | None:
-        """The micro-batches of `accumulate=True`, which are not yet in `.grad`."""
-        return None if self.solved else self.jacobian
-
-    @property
-    def is_measuring(self) -> bool:
-        return bool(self.jacobian or self.solved)
-
-
-def reported_losses(losses: Losses, excluded: Collection[str]) -> dict[str, float]:
+def reported_losses(losses: LossValues, excluded: Collection[str]) -> dict[str, float]:
     """A goal's task is reported as the goal sees it: over only the batches that had it."""
     return losses.values | {task: loss for task, loss in losses.means.items() if task in excluded}
 
@@ -119,14 +62,14 @@ class HeldReport:
 
     progress: Progress
     weights: Weights
-    losses: tuple[Losses | SentLosses, ...]
+    losses: tuple[LossValues | SentLosses, ...]
     joint: bool
     excluded: Collection[str]
 
     @functools.cached_property
     def report(self) -> Report:
         losses, given = merged(self.losses, self.joint), self.weights
-        default = 1.0 if given.default is None else given.default
+        default = default_weight(given)
         weights = {
             task: given.shared.get(task, default) * losses.guarded.get(task, 1.0)
             for task in losses.values
@@ -141,7 +84,7 @@ class Run:
         self.options, self.goals = options, goals
         self.progress = Progress(goals.init(), Ledger())
         self.open = OpenStep()
-        self.closed: OpenStep | None = None
+        self.closed: ClosedStep | None = None
         """The last step. It is committed at the next, when its losses have had time to arrive."""
         self.latest: Report | HeldReport | None = None
         self.assigned: set[str] = set()
@@ -158,8 +101,8 @@ class Run:
         # These are not stored.
         self.buffers, self.advice = JacobianBuffers(), Advice()
         self.checks_left, self.looked_for_wrappers = CHECKED_STEPS, False
-        self.has_second_derivative = True
-        """False once the model has been found to lack one."""
+        self.failed_ways: set[str] = set()
+        """The ways of measuring that could not compare this model's tasks."""
         self.hooks_registered = internals.hooks_registered()
         """As of the last step."""
 
@@ -167,15 +110,11 @@ class Run:
     def report(self) -> Report | None:
         return self.latest.report if isinstance(self.latest, HeldReport) else self.latest
 
-    def enter_backward(self, params: list[Tensor], may_wait: bool) -> OpenStep:
-        """Starts a new step if `.grad` was cleared behind our back, as by `model.zero_grad()`."""
-        step, now = self.open, internals.backward_id()
-        # Within one backward pass of the user's, nothing has reached `.grad` yet.
-        if step.losses and not (step.stored or step.unsynced) and step.backward_id != now:
-            given = step.jacobian.columns if step.jacobian else ()
-            if grads.are_cleared(params, given, may_wait):
-                self.discard_open_step()
-        self.open.backward_id = now
+    def enter_backward(self, params: list[Tensor], may_wait: bool, unsynced: bool) -> OpenStep:
+        now = internals.backward_id()
+        if self.open.was_cleared(params, now, may_wait):
+            self.discard_open_step()
+        self.open.enter_backward(now, unsynced)
         return self.open
 
     def discard_open_step(self) -> None:

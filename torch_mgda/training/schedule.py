@@ -2,7 +2,7 @@
 
 from ..graph.parameters import trainable_positions
 from ..passes.sharded import WHOLE_TRUNK
-from ..rules.base import Weights
+from ..rules.base import Weights, reads_gradients
 from .arguments import Arguments
 
 # One NaN batch changes nothing. But if steps keep being skipped, held weights may be the cause.
@@ -16,7 +16,7 @@ def held_weights(args: Arguments) -> Weights | None:
     if run.open.is_measuring:  # an earlier micro-batch has begun to
         return None
     # Ranks learn only from a measurement which tasks there are.
-    if progress.measured is None and (goals.rule_reads_gradients or not ranks.alone):
+    if progress.measured is None and (reads_gradients(goals.rule) or not ranks.alone):
         return None
     if progress.has_unmeasured_task or progress.skips >= SKIPS_BEFORE_MEASURING:
         return None
@@ -34,7 +34,7 @@ def held_weights(args: Arguments) -> Weights | None:
 
 def wants_measuring_for_new_task(args: Arguments, weights: Weights) -> bool:
     if weights.default is not None or (
-        args.ranks.alone and not args.run.goals.rule_reads_gradients
+        args.ranks.alone and not reads_gradients(args.run.goals.rule)
     ):
         return False
     return not all(map(weights.shared.__contains__, args.tasks.differentiable()))

@@ -8,8 +8,8 @@ from ..graph.parameters import Parameters
 from ..passes.call import Layout
 from ..passes.exact import compare_exactly
 from . import grads, refusals, weighing
+from .heads.feeding import feed_starved_layers, may_starve_layers
 from .run import Run
-from .starved import feed_starved_layers, may_starve_layers
 
 
 @torch.no_grad()
@@ -21,7 +21,7 @@ def add_stored_to_grads(run: Run, params: list[Tensor]) -> None:
     parameters = Parameters(params, run.options.shared_params)
     layout = Layout(parameters, ranks, run.overlapping, run.goals.excluded)
     jacobian = run.open.stored
-    run.open.jacobian = None
+    run.open.take_jacobian()
     sharing = weighing.sharing_of(run, layout, jacobian)
     jacobian = jacobian.in_order(sharing.tasks)
     comparison = compare_exactly(layout, jacobian, sharing)

@@ -10,19 +10,21 @@ from ..graph.parameters import Sharing
 from ..passes.base import Comparison
 from ..passes.call import Layout
 from ..passes.jacobian import Jacobian
-from ..passes.losses import Losses
+from ..passes.losses import LossValues
 from ..passes.sharing import find_sharing
 from ..passes.totals import gather_totals
+from ..passes.ways import WAYS
 from ..passes.weighting import ParameterWeights
 from ..reporting.report import Report
 from ..rules.base import Weights
-from ..rules.older.weights import extras_of
-from .run import Run, Solved, reported_losses
+from ..rules.papers.mgda_weights import extras_of
+from .open_step import Solved
+from .run import Run, reported_losses
 
 
 class Found(NamedTuple):
     measurement: Measurement
-    losses: Losses
+    losses: LossValues
     sharing: Sharing
     mode: str
     constant: frozenset[str]
@@ -30,7 +32,7 @@ class Found(NamedTuple):
 
 
 def sharing_of(run: Run, layout: Layout, jacobian: Jacobian) -> Sharing:
-    return find_sharing(layout, jacobian, run.goals.traits.remembers, run.progress.tasks)
+    return find_sharing(layout, jacobian, run.goals.adapter.remembers, run.progress.tasks)
 
 
 def gather(
@@ -41,15 +43,15 @@ def gather(
     sharing: Sharing,
     mode: str,
 ) -> Found:
-    traits = run.goals.traits
+    adapter = run.goals.adapter
     measurement, losses = gather_totals(
         layout,
         jacobian,
         comparison,
         sharing,
-        exact_heads=traits.needs_exact_heads,
+        exact_heads=adapter.needs_exact_heads,
         needs_means=run.goals.needs_means,
-        averaged_if_scaled=run.options.joint or traits.remembers,
+        averaged_if_scaled=run.options.joint or adapter.remembers,
     )
     if run.goals.untrained:
         measurement = _without_unfit(run, measurement)
@@ -130,9 +132,9 @@ def _report(run: Run, found: Found, weights: Weights, non_finite: tuple[str, ...
         measurement,
         weights.shared,
         **report_fields(measurement, weights),
-        approximate=found.mode in ("sketch", "norms"),
+        approximate=WAYS[found.mode].is_approximate,
         non_finite=non_finite,
-        compared=has_pair and found.mode != "norms",
+        compared=has_pair and WAYS[found.mode].has_angles,
         mode=found.mode,
     )
 
@@ -146,11 +148,8 @@ def for_parameters(weights: Weights, sharing: Sharing, tasks: Iterable[str]) -> 
 
 def record(run: Run, found: Found, solved: Solved) -> None:
     """Adds this measurement to the open step."""
-    step, report = run.open, solved.report
-    step.solved, step.weights, run.latest = solved, solved.weights, report
-    step.losses.append(found.losses)
-    step.tasks += report.tasks
-    step.suspects.update(report.non_finite)
+    run.open.add_measured(solved, found.losses)
+    report = run.latest = solved.report
     if not report.non_finite:  # a NaN is in every element
         run.overlapping = found.sharing.overlapping
     run.advice.on_tasks([*run.progress.tasks, *report.tasks], run.goals.setting.priority)

@@ -39,6 +39,10 @@ class Goal(abc.ABC):
     """The name of the argument."""
     reads_gradients: ClassVar[bool] = False
     """Whether it needs measurements, also under a rule that does not."""
+    reads_angles: ClassVar[bool] = False
+    """Whether those must compare the gradients, and not only give their norms."""
+    may_starve: ClassVar[bool] = False
+    """Whether it lowers weights on purpose, so that a layer which they starve must stay so."""
 
     @staticmethod
     @abc.abstractmethod

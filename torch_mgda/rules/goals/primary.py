@@ -39,7 +39,8 @@ State = dict[str, Agreement]
 
 
 class Primary(Goal):
-    keyword, reads_gradients = "primary", True
+    keyword = "primary"
+    reads_gradients = reads_angles = may_starve = True
 
     @staticmethod
     def read(given: Any) -> str | None:

@@ -24,7 +24,7 @@ from .base import Draft, Goal, LastStep
 DECAY = 0.95  # the share that the past keeps, at each measurement
 # In units of 1 / sqrt(the average's total weight), which is up to 1.4 standard errors of a score.
 MARGIN = 0.7
-CLEAR = 2.0
+CLEAR = 2.6
 # A bad guess does its harm early, while late moves mostly follow the validation rows' noise.
 RATE, RATE_DELAY = 1.6, 8
 RISING_SHARE = 0.5  # of that rate: too much of a helper can replace the primary task

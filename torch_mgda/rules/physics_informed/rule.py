@@ -19,7 +19,7 @@ from .. import saved
 from ..base import Guard, Rule, Setting, TakenStep, Weights
 from ..budget import Budget, Every, check_every
 from ..estimate import Estimate
-from . import advice
+from . import messages
 from .task import LEAST_DISTANCE, Task
 
 # The rate of the estimates at each measurement. It falls to slowing / step, as a loss's does.
@@ -118,12 +118,12 @@ class PhysicsInformed(Rule):
         return state._replace(tasks=kept, cosines=cosines)
 
     def warnings(self, state: State, step: int) -> dict[str, str]:
-        found = {"SGD": advice.UNDER_SGD} if self._under_sgd else {}
+        found = {"SGD": messages.UNDER_SGD} if self._under_sgd else {}
         if state.negative:
-            found["negative"] = advice.on_negative(state.negative[0])
+            found["negative"] = messages.on_negative(state.negative[0])
         if step and step % STALL_STEPS == 0 and (pair := _stalled(state)):
-            found["stalled"] = advice.on_stall(pair, step)
-        return found | advice.on_level_losses(state.tasks, step)
+            found["stalled"] = messages.on_stall(pair, step)
+        return found | messages.on_level_losses(state.tasks, step)
 
     def save(self, state: State) -> dict[str, Any]:
         return {

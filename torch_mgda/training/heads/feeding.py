@@ -7,11 +7,12 @@ from collections.abc import Callable, Collection
 
 from torch import Tensor
 
-from ..passes.call import Layout
-from ..passes.jacobian import Jacobian
-from ..passes.starved import find_starved, layers_to_solve, may_starve
-from .run import Run, Solved
-from .weighing import Found
+from ...passes.call import Layout
+from ...passes.jacobian import Jacobian
+from ..open_step import Solved
+from ..run import Run
+from ..weighing import Found
+from .starved import find_starved, layers_to_solve, may_starve
 
 
 def may_starve_layers(found: Found, solved: Solved) -> bool:

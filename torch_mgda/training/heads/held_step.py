@@ -4,51 +4,47 @@ It must read the graph to tell them apart. `Balanced` never comes here.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 from torch import Tensor
 
-from ..distributed import check_has_every_shard
-from ..graph.trunk import split_at_features
-from ..passes.base import HoldingPasses
-from ..passes.call import Call
-from ..passes.combined_loss import combined_loss, running
-from ..passes.gradients import Gradients
-from ..passes.held import HeldPasses
-from ..passes.sharded import (
-    WHOLE_TRUNK,
-    ShardedFeaturePasses,
-    ShardedHeldFeaturePasses,
-    ShardedHeldPasses,
-)
-from ..rules.base import Weights
-from ..rules.older.weights import extras_of
-from . import refusals
-from .arguments import Arguments
-from .held import HeldStep
-from .measuring import MeasuringStep
-from .schedule import wants_measuring_for_new_task
-from .weighing import for_parameters
+from ...distributed import check_has_every_shard
+from ...passes.call import Call
+from ...passes.combined_loss import Step, combined_loss, running
+from ...passes.gradients import Gradients
+from ...passes.sharded import WHOLE_TRUNK, ShardedFeaturePasses
+from ...rules.base import Weights, default_weight
+from ...rules.papers.mgda_weights import extras_of
+from ..arguments import Arguments
+from ..held import HeldStep
+from ..schedule import wants_measuring_for_new_task
+from ..weighing import for_parameters
+from .held_passes import HeldPasses, HoldingPasses
+from .sharded_passes import ShardedHeldFeaturePasses, ShardedHeldPasses
 
 # The weight of a solved task can pass float32's range, and every later step would be skipped.
 LARGEST_WEIGHT = 1e30
 
 
-def per_parameter_loss(args: Arguments, weights: Weights) -> Tensor:
+def per_parameter_loss(
+    args: Arguments, weights: Weights, measuring: Callable[[Call], Step]
+) -> Tensor:
+    """`measuring` makes a measuring step, which this one may yet have to become."""
     sharing = args.run.progress.sharing
     assert sharing is not None
     # Under FSDP2 with features, no measurement has shown which parameters are heads.
     call = args.read_graph(args.mode.features if sharing.owners.keys() == {WHOLE_TRUNK} else ())
     new_task = wants_measuring_for_new_task(args, weights)
     passes = _plan(args, call, _for_every_task(args, weights))
-    instead = MeasuringStep(args.run, call) if new_task and not args.ranks.alone else None
-    return combined_loss(_Step(HeldStep.of(args, weights), passes, instead))
+    instead = measuring(call) if new_task and not args.ranks.alone else None
+    return combined_loss(_HeldStepWithHeads(HeldStep.of(args, weights), passes, instead))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Step:
+class _HeldStepWithHeads:
     held: HeldStep
     passes: HoldingPasses
-    instead: MeasuringStep | None
+    instead: Step | None
     """If this rank has a new task. Only in the backward pass do the ranks learn whether all do."""
 
     def inputs(self) -> list[Tensor]:
@@ -77,9 +73,7 @@ def _plan(args: Arguments, call: Call, given: Weights) -> HoldingPasses:
     check_has_every_shard(call.trainable(), call.graph.leaves)
     if not call.graph.features:
         return ShardedHeldPasses(call, weights, sharing, spare)
-    split = split_at_features(call.graph)
-    refusals.check_split(call, split)
-    return ShardedHeldFeaturePasses(ShardedFeaturePasses(call, split), weights)
+    return ShardedHeldFeaturePasses(ShardedFeaturePasses(call), weights)
 
 
 def _for_every_task(args: Arguments, weights: Weights) -> Weights:
@@ -101,4 +95,4 @@ def _for_every_task(args: Arguments, weights: Weights) -> Weights:
 def _new_weight(weights: Weights, loss: float) -> float:
     if extras_of(weights).divides_new_by_loss:
         return 1 / loss if loss > 0 else 0.0
-    return 1.0 if weights.default is None else weights.default
+    return default_weight(weights)

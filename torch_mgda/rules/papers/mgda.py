@@ -18,7 +18,7 @@ from ..base import ByTask, Rule, Setting, Weights
 from ..budget import check_every
 from ..goals.priority import read_priority
 from .method_state import load_method, save_method
-from .weights import LayerWeights, OlderWeights
+from .mgda_weights import LayerWeights, MGDAWeights
 
 RESCALINGS = ("none", "sum", "median", "geometric", "relative")
 
@@ -102,7 +102,7 @@ class MGDA(Rule):
         if self._ignores_conflict:
             measurement = dataclasses.replace(measurement, gram=measurement.gram.diagonal().diag())
         measurement = of_tasks(measurement, switched_on(measurement.tasks, self._priority))
-        weights = self._weights(state, measurement) if measurement.tasks else OlderWeights({}, {})
+        weights = self._weights(state, measurement) if measurement.tasks else MGDAWeights({}, {})
         state = dataclasses.replace(state, measured=Measured(measurement, weights))
         alone = measurement.tasks if _is_alone(measurement) else ()
         return self._scaled_by_priority(weights, alone, state.last), state
@@ -110,7 +110,7 @@ class MGDA(Rule):
     def hold(self, state: State) -> Weights:
         shared = {task: last.weight for task, last in state.last.items()}
         return self._with_turns_scaled(
-            state, OlderWeights(shared, dict.fromkeys(shared, 1.0), layers=state.layers)
+            state, MGDAWeights(shared, dict.fromkeys(shared, 1.0), layers=state.layers)
         )
 
     def advance(self, state: State, losses: ByTask) -> State:
@@ -156,11 +156,11 @@ class MGDA(Rule):
         normalizer = Normalizer(self.normalize, self.delta)
         priority = losses.new_tensor([self._priority.get(task, 1) for task in measurement.tasks])
         if normalizer.needs_losses and (unfit := (norms > 0) & ~losses.isfinite()).any():
-            return OlderWeights(named(heads.masked_fill(unfit, math.nan)), named(heads))
+            return MGDAWeights(named(heads.masked_fill(unfit, math.nan)), named(heads))
         if not measurement.shared:
-            return OlderWeights(named(heads * (norms > 0)), named(heads))
+            return MGDAWeights(named(heads * (norms > 0)), named(heads))
         if self.method == "sum":
-            return OlderWeights(named(priority), named(heads))
+            return MGDAWeights(named(priority), named(heads))
 
         if normalizer.name in NEED_POSITIVE_LOSSES:  # a loss of zero counts as solved
             norms = norms.masked_fill(losses == 0, 0)
@@ -180,7 +180,7 @@ class MGDA(Rule):
                     found.weights, geometry, scales[on], priority[on], steepness
                 )
         active = [task for task, norm in named(norms).items() if norm] if found.basis else []
-        return OlderWeights(
+        return MGDAWeights(
             named(weights),
             named(heads),
             scales=named(scales),

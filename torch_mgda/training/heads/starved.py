@@ -11,14 +11,14 @@ from collections.abc import Collection, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..descent.measurement import Measurement
-from ..graph.parameters import Sharing
-from ..support.host import to_host
-from .base import compare_columns
-from .call import Layout
-from .gradients import stored_values
-from .jacobian import Jacobian
-from .weighting import TaskWeights
+from ...descent.measurement import Measurement
+from ...graph.parameters import Sharing
+from ...passes.base import compare_columns
+from ...passes.call import Layout
+from ...passes.gradients import stored_values
+from ...passes.jacobian import Jacobian
+from ...passes.weighting import TaskWeights
+from ...support.host import to_host
 
 
 def may_starve(sharing: Sharing, measurement: Measurement, weights: TaskWeights) -> bool:

@@ -30,7 +30,7 @@ class _Matrix(NamedTuple):
     values: Tensor
 
 
-class Jacobian:
+class FoldedJacobian:
     """A parameter's gradients are formed, unless its Gram matrix is cheaper from their factors."""
 
     def __init__(self, params: Sequence[Tensor]) -> None:

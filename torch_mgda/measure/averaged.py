@@ -18,7 +18,7 @@ from ..distributed import Group, without_gradient_sync
 from ..graph.tasks import Losses, read_losses
 from ..reporting.conflicts import Conflicts
 from ..reporting.report import Report
-from ..rules.older.mgda import MGDA
+from ..rules.papers.mgda import MGDA
 from ..support.modules import buffers_copied, layer_names
 from ..training.options import Options, Tensors, read_tensors
 from ..training.weighing import nan_weights, report_fields

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..samples.layers import Layer
 from ..samples.system import Loss
 from ..support.wording import rounded
-from .weights import Sizes, Weighing
+from .variances import Sizes, Weighing
 
 WINDOW = 30  # the steps over which a loss is averaged
 LEVEL = 0.7  # a window over the one before, from which a loss is no longer falling

@@ -1,4 +1,4 @@
-"""What the older rules return besides the public `Weights`."""
+"""What `MGDA` and `Auto` return besides the public `Weights`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ LayerWeights = tuple[frozenset[int], ByTask]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class OlderWeights(Weights):
+class MGDAWeights(Weights):
     layers: Sequence[LayerWeights] = ()
     """For shared layers that `shared` would leave without a gradient; see `MGDA.weigh_layers`."""
     divides_new_by_loss: bool = False
@@ -22,16 +22,9 @@ class OlderWeights(Weights):
     """For the fields of those names in `Report`."""
 
 
-_NONE = OlderWeights({})
+_NONE = MGDAWeights({})
 
 
-def extras_of(weights: Weights) -> OlderWeights:
+def extras_of(weights: Weights) -> MGDAWeights:
     """Their default values, for any other rule's weights."""
-    return weights if isinstance(weights, OlderWeights) else _NONE
-
-
-def with_layers_extended(weights: Weights, more: ByTask) -> Weights:
-    if not extras_of(weights).layers:
-        return weights
-    layers = [(positions, {**own, **more}) for positions, own in extras_of(weights).layers]
-    return dataclasses.replace(extras_of(weights), layers=layers)
+    return weights if isinstance(weights, MGDAWeights) else _NONE

@@ -18,10 +18,10 @@ from ..samples.fast import FastPath
 from ..samples.layers import Layers
 from ..samples.system import System
 from ..support import internals
-from . import advice, refusals
-from .progress import KEY, Progress
+from . import checks, diagnosis
+from .progress import KEY, ResidualProgress
 from .scales import coefficient_sizes, first_size, scales_of
-from .step import Settings, Step, find_step
+from .step import Settings, Update, find_step
 
 GROUPS = 600
 RETRY_EVERY = 16  # steps after which the fast path is tried again, where it has failed
@@ -76,7 +76,7 @@ class ResidualMGDA(torch.optim.Optimizer):
         """The names of the losses that keep their coefficients."""
         self.process_group = process_group
         """As it was given."""
-        self.state[KEY] = Progress.start().stored()  # type: ignore[index]
+        self.state[KEY] = ResidualProgress.start().stored()  # type: ignore[index]
         self._reset()
 
     def _reset(self) -> None:
@@ -100,7 +100,7 @@ class ResidualMGDA(torch.optim.Optimizer):
             )
         super().add_param_group(param_group)
         try:
-            refusals.check_parameters(self._trained())
+            checks.check_parameters(self._trained())
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -117,13 +117,13 @@ class ResidualMGDA(torch.optim.Optimizer):
         params = self._trained()
         if not (torch.is_grad_enabled() and params):
             return tasks.total()
-        refusals.check_alone(Ranks(self.process_group, params))
-        refusals.check_parameters(params)
+        checks.check_alone(Ranks(self.process_group, params))
+        checks.check_parameters(params)
         squares = read_squares(tasks)
         layers = Layers([square.residuals for square in squares.terms], params)
         plan = self._progress.plan
         if not plan or plan.key != layers.key:
-            refusals.check_graph(layers.nodes, params)
+            checks.check_graph(layers.nodes, params)
         # Another optimizer may train these. The points, which nobody does, would cost a pass.
         others = [x for x in layers.other_leaves if isinstance(x, nn.Parameter) or x.numel() == 1]
         collect = functools.partial(self._collect, tasks, squares, layers, params, others)
@@ -146,8 +146,8 @@ class ResidualMGDA(torch.optim.Optimizer):
         self._system = None
         if system is None:
             progress = self._progress
-            if (progress.steps + 1) % advice.WINDOW == 0:
-                self._say(advice.on_outputs(layers.found.values(), params))
+            if (progress.steps + 1) % diagnosis.WINDOW == 0:
+                self._say(diagnosis.on_outputs(layers.found.values(), params))
             retry = progress.steps % RETRY_EVERY == 0 and progress.plan and progress.plan.has_failed
             system = System(params, GROUPS, progress.steps, None if retry else progress.plan)
         elif list(map(id, system.params)) != list(map(id, params)):
@@ -187,13 +187,13 @@ class ResidualMGDA(torch.optim.Optimizer):
         """
         with torch.enable_grad():
             loss = closure() if closure else None
-        refusals.check_no_other_gradient(self._trained())
+        checks.check_no_other_gradient(self._trained())
         system = self._open_system()
         progress = self._progress
         if system is None:
             return loss
         progress = progress._replace(tasks=tuple(dict.fromkeys([*progress.tasks, *self._given])))
-        refusals.check_fixed(self.fixed, progress.tasks)
+        checks.check_fixed(self.fixed, progress.tasks)
         self._system = None
         rate = max(float(group["lr"]) for group in self.param_groups)
         if system.is_finite and not (system.groups.size and rate > 0):
@@ -205,12 +205,12 @@ class ResidualMGDA(torch.optim.Optimizer):
             for param, size in sizes.items():
                 self.state[param]["first_size"] = first_size(self.state, param, size)
         else:
-            warnings.warn(advice.on_skipping(system.losses), stacklevel=4)
+            warnings.warn(diagnosis.on_skipping(system.losses), stacklevel=4)
         return loss
 
     def _find_step(
-        self, system: System, progress: Progress, rate: float, sizes: dict[Tensor, float]
-    ) -> Step | None:
+        self, system: System, progress: ResidualProgress, rate: float, sizes: dict[Tensor, float]
+    ) -> Update | None:
         scales = scales_of(self.param_groups, self.state, sizes)
         settings = Settings(
             rate,
@@ -224,13 +224,15 @@ class ResidualMGDA(torch.optim.Optimizer):
         momentum = torch.cat([piece.flatten() for piece in pieces]).double()
         return find_step(system, momentum, progress.trust, settings)
 
-    def _apply(self, system: System, step: Step, progress: Progress, rate: float) -> None:
-        courses = advice.followed(progress.courses, step.sizes)
+    def _apply(self, system: System, step: Update, progress: ResidualProgress, rate: float) -> None:
+        courses = diagnosis.followed(progress.courses, step.sizes)
         free = {task: own for task, own in system.slow.items() if task not in system.penalties}
-        self._say(advice.on_slow_path(free, system.params))
-        self._say(advice.on_penalties(system.penalties - set(self.fixed)))
+        self._say(diagnosis.on_slow_path(free, system.params))
+        self._say(diagnosis.on_penalties(system.penalties - set(self.fixed)))
         if step.weighing:
-            self._say(advice.on_progress(courses, step.sizes, step.weighing, progress.highest_rate))
+            self._say(
+                diagnosis.on_progress(courses, step.sizes, step.weighing, progress.highest_rate)
+            )
 
         for param, piece in zip(system.params, step.direction.split(system.jacobian.sizes)):
             buffer = self.state[param]["momentum_buffer"] = piece.view(param.shape).to(param.dtype)
@@ -240,7 +242,7 @@ class ResidualMGDA(torch.optim.Optimizer):
         ).stored()
         self.report = step.report
 
-    def _say(self, notes: Iterable[advice.Note]) -> None:
+    def _say(self, notes: Iterable[diagnosis.Note]) -> None:
         for key, text in notes:
             if key not in self._said:
                 self._said.add(key)
@@ -252,12 +254,14 @@ class ResidualMGDA(torch.optim.Optimizer):
         Args:
             state_dict: that of a `ResidualMGDA`, taken between two steps.
         """
-        Progress.read(state_dict["state"])  # refuses another optimizer's, or a newer release's
+        ResidualProgress.read(
+            state_dict["state"]
+        )  # refuses another optimizer's, or a newer release's
         super().load_state_dict(state_dict)
 
     @property
-    def _progress(self) -> Progress:
-        return Progress.read(self.state) if KEY in self.state else Progress.start()
+    def _progress(self) -> ResidualProgress:
+        return ResidualProgress.read(self.state) if KEY in self.state else ResidualProgress.start()
 
     def _trained(self) -> list[Tensor]:
         params = (param for group in self.param_groups for param in group["params"])

@@ -21,8 +21,8 @@ from ..base import ByTask, Guard, Setting, Weights
 from . import mgda
 from .loss_stats import LossStats, means_of, updated_stats
 from .mgda import MGDA, LastWeights, switched_on
+from .mgda_weights import MGDAWeights
 from .takeover import is_early, takeover_warnings
-from .weights import OlderWeights
 
 HEADS = ("plain", "peak", "curvature")
 
@@ -79,14 +79,14 @@ class Auto(MGDA):
 
     def hold(self, state: Any) -> Weights:
         mean_losses, last = self._followed(state.stats), state.last
-        weights = OlderWeights(
+        weights = MGDAWeights(
             _following({task: kept.weight for task, kept in last.items()}, last, mean_losses),
             {task: kept.head_weight for task, kept in last.items()},
             layers=[
                 (places, _following(weights, last, mean_losses)) for places, weights in state.layers
             ],
             divides_new_by_loss=self._follows_losses,
-            guards=self._guards(state.stats),
+            guards={t: Guard(0.0, JUMP * x, CUT_TO * x) for t, x in self._sizes(state).items()},
         )
         return self._with_turns_scaled(state, self._sparing_rare_heads(weights, state.stats))
 
@@ -104,9 +104,14 @@ class Auto(MGDA):
         heads = {task: min(w, rare.get(task, w)) for task, w in weights.heads.items()}
         return dataclasses.replace(weights, heads=heads)
 
-    def _guards(self, stats: dict[str, LossStats]) -> dict[str, Guard]:
-        sizes = {task: v.magnitude for task, v in stats.items()} if self.remembers else {}
-        return {task: Guard(0.0, JUMP * size, CUT_TO * size) for task, size in sizes.items()}
+    def _sizes(self, state: State) -> ByTask:
+        """What to expect of each loss. A jump counts only once a measurement has seen its task."""
+        sizes = {task: v.magnitude for task, v in state.stats.items()} if self.remembers else {}
+        for task in sizes.keys() & state.last.keys():
+            measured = state.last[task].mean_loss
+            if state.stats[task].peak_before and 0 < JUMP * measured < sizes[task]:
+                sizes[task] = measured
+        return sizes
 
     def warnings(self, state: Any, step: int) -> dict[str, str]:
         if self._ignores_conflict or not is_early(step):
@@ -120,8 +125,7 @@ class Auto(MGDA):
             return self._after_measuring(self._with_losses_remembered(state), losses)
         interval, age = state.interval, state.age + 1
         own = {task: loss for task, loss in losses.items() if self._priority.get(task, 1)}
-        stats = state.stats if self.remembers else {}
-        if any(abs(own.get(task, 0)) > JUMP * v.magnitude for task, v in stats.items()):
+        if any(abs(own.get(task, 0)) > JUMP * size for task, size in self._sizes(state).items()):
             age = max(age, interval if self.every == "auto" else self.every)  # so that it is due
         elif self.heads == "curvature" and _any_above(OVERSHOOT, state.stats, own):
             interval = min(interval, age)  # only a measurement shortens SGD's steps

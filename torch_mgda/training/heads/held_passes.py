@@ -1,21 +1,34 @@
 """A step between measurements: one backward pass, with weights that are known already."""
 
+import abc
 from collections.abc import Iterator
 
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from ..graph.masks import Mask, members, union
-from ..graph.parameters import Sharing
-from ..support import internals
-from .backward import Backward
-from .base import HoldingPasses
-from .call import Call
-from .gradients import Gradients
-from .weighting import ParameterWeights, TaskWeights
+from ...graph.masks import Mask, members, union
+from ...graph.parameters import Sharing
+from ...passes.backward import Backward
+from ...passes.base import Passes
+from ...passes.call import Call
+from ...passes.gradients import Gradients
+from ...passes.weighting import ParameterWeights, TaskWeights
+from ...support import internals
 
 # Below this ratio of its two weights, a head's gradient could be lost to rounding or underflow.
 LEAST_RATIO = 1e-3
+
+
+class HoldingPasses(Passes, abc.ABC):
+    """For a step between measurements, whose weights are known before any pass."""
+
+    def __init__(self, call: Call, weighting: ParameterWeights) -> None:
+        super().__init__(call)
+        self.weighting = weighting
+
+    @abc.abstractmethod
+    def run(self, backward: Backward) -> Gradients:
+        """The weighted sums of the tasks' gradients."""
 
 
 class HeldPasses(HoldingPasses):

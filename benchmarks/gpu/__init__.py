@@ -1,0 +1,1 @@
+"""`make gpu`: all that needs a GPU, in ten minutes and without a network."""
