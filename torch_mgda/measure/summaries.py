@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +11,20 @@ from .. import kernels
 from ..descent.denoised import Products
 from ..distributed import Ranks, local_piece
 from ..kernels.columns import Column, as_real, sum_dtype
+from ..kernels.plain import has_float64
 
 BLOCKS = 32
 LEAST_WIDTH = 64
 MEANS_SHARE = 0.4  # of the memory; the blocks take the rest
 CHUNK = 2**20  # numbers that are made float64 at a time
+
+
+class Kept(NamedTuple):
+    """Of one task's gradients on one parameter."""
+
+    total: Tensor
+    blocks: Tensor
+    squares: Tensor
 
 
 class Summaries:
@@ -38,9 +48,16 @@ class Summaries:
         self.block_width = min(_widest(expected, (1 - MEANS_SHARE) * numbers / BLOCKS), self.width)
         self.counts = torch.zeros(BLOCKS, dtype=torch.float64, device="cpu")
         self._block = 0
-        self._sums: dict[int, dict[str, Tensor]] = {}
-        self._blocks: dict[int, dict[str, Tensor]] = {}
-        self._squares: dict[int, dict[str, Tensor]] = {}
+        self._kept: dict[int, dict[str, Kept]] = {}
+        # Allocated between the gradients, these would keep the heap from reusing their room.
+        self._unused = {p: [self._zeros(p) for _ in range(n)] for p, n in tasks_at.items()}
+
+    def _zeros(self, position: int) -> Kept:
+        size = min(self.sizes[position], self.width)
+        total = torch.zeros(size, dtype=self.dtype, device=self.devices[position])
+        blocks = total.new_zeros(BLOCKS, min(size, self.block_width))
+        place = total.device if has_float64(total.device) else "cpu"
+        return Kept(total, blocks, torch.zeros((), dtype=torch.float64, device=place))
 
     def begin_batch(self) -> None:
         number = int(self.counts.sum())
@@ -51,15 +68,14 @@ class Summaries:
 
     def add(self, task: str, position: int, gradient: Tensor) -> None:
         summary = self._summary(gradient, position, self.width)
-        sums = self._sums.setdefault(position, {})
-        blocks = self._blocks.setdefault(position, {})
-        squares = self._squares.setdefault(position, {})
-        if task not in sums:
-            sums[task] = torch.zeros_like(summary)
-            blocks[task] = summary.new_zeros(BLOCKS, min(len(summary), self.block_width))
-        sums[task] += summary
-        blocks[task][self._block] += self._summary(summary, ~position, self.block_width)
-        squares[task] = kernels.gram([{0: summary}], 1).view(()) + squares.get(task, 0)
+        own = self._kept.setdefault(position, {})
+        if task not in own:
+            unused = self._unused.get(position)
+            own[task] = unused.pop() if unused else self._zeros(position)
+        total, blocks, squares = own[task]
+        total += summary
+        blocks[self._block] += self._summary(summary, ~position, self.block_width)
+        squares += kernels.gram([{0: summary}], 1).view(())
 
     def _summary(self, gradient: Tensor, key: int, width: int) -> Tensor:
         if gradient.numel() * (1 + gradient.is_complex()) <= width:
@@ -74,26 +90,27 @@ class Summaries:
 
     def sums(self, position: int, tasks: Sequence[str]) -> tuple[Column, Tensor]:
         """This rank's, by the task's index; and a tensor of their shape."""
-        own = self._sums.get(position, {})
+        own = self._kept.get(position, {})
         size = min(self.sizes[position], self.width)
         like = torch.empty(size, dtype=self.dtype, device=self.devices[position])
-        return {row: own[task] for row, task in enumerate(tasks) if task in own}, like
+        return {row: own[task].total for row, task in enumerate(tasks) if task in own}, like
 
     def products(self, position: int, tasks: Sequence[str]) -> Products:
         """Over all ranks, which must call this together."""
         ranks = self.ranks
         counts = ranks.sum(self.counts) if ranks.replicated else self.counts
-        own = self._blocks.get(position, {})
+        own = self._kept.get(position, {})
         width = min(self.sizes[position], self.block_width)
         crossed = counts.new_zeros(BLOCKS, len(tasks), len(tasks))
         for columns in torch.arange(width, device="cpu").split(CHUNK // BLOCKS // len(tasks) + 1):
             chunk = counts.new_zeros(BLOCKS, len(tasks), len(columns))
             for row, task in enumerate(tasks):
                 if task in own:
-                    chunk[:, row] = own[task].index_select(1, columns.to(own[task].device)).cpu()
+                    blocks = own[task].blocks
+                    chunk[:, row] = blocks.index_select(1, columns.to(blocks.device)).cpu()
             chunk = ranks.sum(chunk) if ranks.replicated else chunk
             crossed.baddbmm_(chunk, (chunk.sum(0) - chunk).mT)
-        squares = counts.new_tensor([self._squares.get(position, {}).get(t, 0) for t in tasks])
+        squares = counts.new_tensor([own[task].squares if task in own else 0 for task in tasks])
         lengths = crossed.sum(0).diagonal().clamp(min=0)
         is_sketched = self.sizes[position] > width
         variance = lengths.outer(lengths) * is_sketched / self.block_width

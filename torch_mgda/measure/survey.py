@@ -133,8 +133,6 @@ def _last_shared_layer(model: nn.Module, tasks: Tasks) -> list[Tensor]:
         return []
     uses = graph.first_uses()
     trunk = {id(leaf) for leaf in cut.tensors(split_at_features(cut).trunk)}
-    layers = ([*module.parameters(recurse=False)] for module in model.modules())
-    in_trunk: list[list[Tensor]] = [
-        own for layer in layers if (own := [p for p in layer if id(p) in trunk])
-    ]
+    layers: list[list[Tensor]] = [[*module.parameters(recurse=False)] for module in model.modules()]
+    in_trunk = [own for layer in layers if (own := [p for p in layer if id(p) in trunk])]
     return max(in_trunk, key=lambda layer: max(uses[id(p)] for p in layer), default=[])
