@@ -30,6 +30,7 @@ nav:
       - how-to/priorities.md
       - how-to/physics-informed.md
       - how-to/read-the-report.md
+      - how-to/conflicts.md
       - how-to/save-time-and-memory.md
       - how-to/precision-and-compilation.md
       - how-to/accumulate.md
@@ -54,17 +55,11 @@ nav:
       - explanation/papers.md
   - Measurements:
       - measurements/index.md
-      - measurements/harm.md
-      - measurements/quality.md
-      - measurements/everyday-tables.md
-      - measurements/quality-tables.md
-      - measurements/residuals.md
       - measurements/physics.md
-      - measurements/validation.md
+      - measurements/quality.md
       - measurements/goals.md
-      - measurements/trainers.md
+      - measurements/conflicts.md
       - measurements/performance.md
-      - measurements/pareto.md
   - Reference:
       - reference/training.md
       - reference/rules.md

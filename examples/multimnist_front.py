@@ -19,6 +19,7 @@ with needs_extra("demo"):
     from tqdm import tqdm
 
 RATE = 0.005
+MOST_WEIGHT = 10.0
 Point = tuple[float, float]  # the left loss, and the right
 
 
@@ -55,11 +56,14 @@ def train(
 
 
 def by_limits(data: Pairs, limits: list[float], width: int, steps: int) -> list[Point]:
-    """One network: each point starts from the last."""
+    """One network: each point starts from the last.
+
+    It starts where the right digit has the trunk, as a limit wins back little that it has lost.
+    """
     model = NarrowNet(width)
     adam = torch.optim.Adam(model.parameters())
-    optimizer = MGDAOptimizer.balanced(adam, limits={"right": limits[0]})
-    front = []
+    front = [train(model, adam, data, steps, MOST_WEIGHT)]
+    optimizer = MGDAOptimizer.balanced(adam)
     for limit in tqdm(limits, desc="limits"):
         optimizer.limits = {"right": limit}
         front.append(train(model, optimizer, data, steps))
@@ -90,8 +94,8 @@ def main(arguments: list[str] | None = None) -> None:
 
     torch.manual_seed(0)
     data = make_pairs(load(args.data, args.folder)[0], 20_000, seed=0)
-    limits = torch.linspace(2.0, 0.8, args.points).tolist()
-    weights = torch.logspace(-1, 1, args.points).tolist()
+    limits = torch.linspace(0.9, 1.9, args.points - 1).tolist()
+    weights = torch.logspace(1, -1, args.points, base=MOST_WEIGHT).tolist()
     fronts = {
         "limits, each from the last": by_limits(data, limits, args.width, args.steps),
         "weights, each from the last": by_weights(data, weights, args.width, args.steps, True),

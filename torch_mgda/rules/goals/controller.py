@@ -106,7 +106,8 @@ class Controller(NamedTuple):
         highest_rate = max(self.highest_rate, learning_rate)
         rate_share = learning_rate / highest_rate if highest_rate else 1.0
         rise = (CAP_GAIN + OPPOSED_GAIN * opposition**2) * error
-        rise += DECAYED_GAIN * (1 - rate_share) * max(error - NOISE_ERROR * rate_share, 0.0)
+        if now.low <= limit:  # one that is still on its way down would only be upset
+            rise += DECAYED_GAIN * (1 - rate_share) * max(error - NOISE_ERROR * rate_share, 0.0)
         change = gain * error if error < 0 else is_saturated * rise
         cap = max(FIRST_CAP, min(self.cap * math.exp(change), LAST_CAP))
         integral = max(math.log(LEAST_PRESSURE), min(self.integral + gain * error, math.log(cap)))
