@@ -5,13 +5,24 @@ CXX_FILES := $(NATIVE) $(wildcard tests/kernels/cuda_on_host/*.cpp tests/kernels
 # Built against the environment's torch, which saves pip from fetching a second one.
 INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 
-.PHONY: demo test test-fast lint docs format benchmarks oldest packaging gpu
+.PHONY: demo test test-slow test-fast lint docs format benchmarks oldest packaging gpu
 
 demo: .venv/extra-demo .venv/built
 	$(BIN)/python examples/physics_informed.py
 
+# Tests that start processes, compile, or train for long. CI runs them after the rest.
+SLOW := $(addprefix tests/,distributed/ examples/ test_harm.py kernels/test_cuda_on_host.py \
+	kernels/test_operations.py::test_more_than_2_to_the_31_elements \
+	lightning/test_callbacks.py::test_ddp transformers/test_trainer.py::test_two_ranks \
+	test_docs.py::test_the_examples_for_several_ranks training/test_long_runs.py::TestLongRun \
+	rules/test_goals.py::test_a_limit_ends_at_the_constrained_optimum \
+	rules/test_eventful_runs.py rules/test_goals_in_eventful_runs.py)
+
 test: .venv/extra-dev .venv/built
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(addprefix --deselect=,$(SLOW))
+
+test-slow: .venv/extra-dev .venv/built
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(SLOW)
 
 # The core, without the other libraries, the ranks, the kernels, the manual and the slower rules.
 test-fast: .venv/extra-dev .venv/built
@@ -50,7 +61,7 @@ oldest: .venv/built
 	$(PYTHON) -m venv .venv/oldest
 	.venv/oldest/bin/python -m pip install --quiet "torch==2.10.0" "lightning==2.4.0" \
 		"pytorch-lightning==2.4.0" accelerate hypothesis matplotlib pytest pytest-xdist scipy tensorboard \
-		torchjd tqdm
+		"torchjd[cagrad,quadprog-projector]==0.18.*" tqdm
 	.venv/oldest/bin/python -m pytest -n 2 --dist loadfile tests/test_optimizer.py \
 		$(addprefix tests/,graph passes distributed training rules measure support) \
 		$(addprefix tests/lightning/test_,callbacks.py stages.py signal.py) \

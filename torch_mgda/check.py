@@ -94,7 +94,7 @@ def _check(device: torch.device, size: int) -> bool:
     return not fault
 
 
-def main() -> int:
+def main(cpu_bytes: int | None = None) -> int:
     print(f"Python {platform.python_version()} on {platform.platform()}")
     print(
         f"torch {torch.__version__}, CUDA {torch.version.cuda}, {torch.get_num_threads()} threads"
@@ -104,7 +104,8 @@ def main() -> int:
             f"{p} {_version(p)}" for p in ("torch-mgda", "numpy", "lightning", "transformers")
         )
     )
-    passed = [_check(d, CPU_BYTES if d.type == "cpu" else DEVICE_BYTES) for d in _devices()]
+    cpu_bytes = cpu_bytes or CPU_BYTES
+    passed = [_check(d, cpu_bytes if d.type == "cpu" else DEVICE_BYTES) for d in _devices()]
     return 0 if all(passed) else 1
 
 

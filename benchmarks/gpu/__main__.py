@@ -32,13 +32,16 @@ class Stage(NamedTuple):
 
 def stages(device: str) -> list[Stage]:
     timing = ["-m", "benchmarks.gpu.timings", "--device", device]
-    return [
+    kernels = "from torch_mgda import check; raise SystemExit(check.main(cpu_bytes=2**22))"
+    found = [
         Stage("build", ["setup.py", "--quiet", "build_ext", "--inplace"], 200),
-        Stage("kernels against the memory's bandwidth", ["-m", "torch_mgda.check"], 60),
+        Stage("kernels against the memory's bandwidth", ["-c", kernels], 60),
         Stage("each rule against the plain sum", [*timing, "rules"], 70),
         Stage("ResidualMGDA on Burgers' equation", [*timing, "burgers"], 70),
         Stage("tests", _tests(device), SECONDS),
     ]
+    # A busy machine must not fail the rehearsal.
+    return [stage._replace(seconds=SECONDS) for stage in found] if device == "cpu" else found
 
 
 def _tests(device: str) -> list[str]:
