@@ -9,7 +9,6 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from benchmarks.goals import training
 from tests.helpers.eventful import TEST_X, adam, balanced, pair, sgd, train, truth, weights_of
 from tests.helpers.libraries import batch, policy_loss, rollouts
 from tests.helpers.reported import backward, group_policy
@@ -211,6 +210,7 @@ def test_a_limit_on_kl_holds_beside_a_policy_loss():
 
 def test_a_stiff_loss_on_its_way_down_is_not_upset_when_the_rate_decays():
     """Fixed weights leave the equation's loss at 0.01, and too much pressure at 0.05."""
+    training = pytest.importorskip("benchmarks.goals.training")  # it needs torchvision
     ended = training.train(None, training.Job("boundary", "balanced", ("limits", 1e-4)))["test"]
     assert ended["main"] < 0.03
     assert ended["other"] < 1.08e-4

@@ -1,5 +1,6 @@
 """Where `physics_informed` overrides the user, it says so."""
 
+import importlib
 import math
 
 import numpy as np
@@ -9,7 +10,6 @@ from torch import nn
 
 from tests.reference import step
 from torch_mgda import MGDAOptimizer
-from torch_mgda.deepxde import wrap
 
 
 def _poisson(dde, steps, **options):
@@ -38,7 +38,7 @@ def test_an_equation_that_is_switched_on_later_is_solved():
     dde = pytest.importorskip("deepxde")
 
     model = _poisson(dde, 400, loss_weights=[0, 1])
-    wrap(model)
+    importlib.import_module("torch_mgda.deepxde").wrap(model)
     model.train(iterations=100)
     model.loss_weights = [1, 1]
     model.train(iterations=300)
@@ -60,7 +60,7 @@ def test_a_weak_prior_that_replaces_the_data_is_named():
     model = dde.Model(data, dde.nn.FNN([1, 16, 16, 1], "tanh", "Glorot uniform"))
     options = {"loss_weights": [1, 1e-4, 1], "external_trainable_variables": [k]}
     model.compile("adam", lr=0.02, decay=("cosine", 500, 0.0), **options)
-    wrap(model)
+    importlib.import_module("torch_mgda.deepxde").wrap(model)
     with pytest.warns(UserWarning, match=r"replacing the data: pass fixed=\['pde_1'\]"):
         model.train(iterations=210)
 
