@@ -148,7 +148,7 @@ def _is_level(epochs: list[_Epoch]) -> bool:
     if len(epochs) < LEVEL_EPOCHS or len({epoch.rate for epoch in epochs}) > 1:
         return False
     reports = [epoch.report for epoch in epochs]
-    if not all(report._signal > 2 * report.signal_error for report in reports):
+    if not all(report._signal_beyond_noise > 0 for report in reports):
         return False
     signals = [report._signal for report in reports]
     first, last = (float(report.losses.sum()) for report in (reports[0], reports[-1]))

@@ -76,7 +76,7 @@ class ParetoStationarityStopping(ReportCallback):
         if obstacle := self._obstacle(trainer, report):
             self._say(trainer, "never", f"ParetoStationarityStopping cannot fire: {obstacle}")
         if self.threshold == "noise":
-            met = report._signal <= 2 * report.signal_error
+            met = report._signal_beyond_noise <= 0
             found = f"the signal, {report._signal:.2g} ± {report.signal_error:.2g}, is only noise"
         else:
             met = report.stationarity <= self.threshold
@@ -104,7 +104,7 @@ class ParetoStationarityStopping(ReportCallback):
         if 0 < (trainer.max_epochs or 0) < self.patience:
             return f"it needs {self.patience} epochs, and the run has {trainer.max_epochs}."
         if self.threshold != "noise":
-            is_noise = report._signal <= 2 * report.signal_error
+            is_noise = report._signal_beyond_noise <= 0
             has_fault = is_noise and report.stationarity > self.threshold
             return "the stationarity is only the batches' noise. Pass 'noise'." if has_fault else ""
         if report.batches < LEAST_BATCHES:

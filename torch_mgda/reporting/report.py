@@ -166,6 +166,11 @@ class Report:
         return self._signal
 
     @property
+    def _signal_beyond_noise(self) -> float:
+        """Above zero, some direction lowers every loss. NaN says neither that nor the opposite."""
+        return self._signal - 2 * self.signal_error
+
+    @property
     def _signal_line(self) -> str:
         if self.batches < LEAST_BATCHES:
             return (
@@ -173,7 +178,7 @@ class Report:
                 f"Pass at least {LEAST_BATCHES} batches, or better 32."
             )
         numbers = f"signal {self._signal:.3g} ± {self.signal_error:.2g} over {self.batches} batches"
-        if self._signal <= 2 * self.signal_error:
+        if self._signal_beyond_noise <= 0:
             return f"{numbers}: no common descent can be told from noise"
         return numbers if self.non_finite else f"{numbers}: some direction lowers every loss"
 

@@ -254,9 +254,8 @@ class ResidualMGDA(torch.optim.Optimizer):
         Args:
             state_dict: that of a `ResidualMGDA`, taken between two steps.
         """
-        ResidualProgress.read(
-            state_dict["state"]
-        )  # refuses another optimizer's, or a newer release's
+        # This refuses another optimizer's state, or a newer release's.
+        ResidualProgress.read(state_dict["state"])
         super().load_state_dict(state_dict)
 
     @property

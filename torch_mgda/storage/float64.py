@@ -1,11 +1,11 @@
 """Stores float64 tensors by their bits: loaders move tensors to the device, and MPS has none."""
 
-import copy
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..support.nested import map_leaves
 
 KEY = "float64 as int64"
 
@@ -13,26 +13,22 @@ KEY = "float64 as int64"
 def pack(state: Any) -> Any:
     def packed(value: Any) -> Any:
         is_double = type(value) is Tensor and value.dtype is torch.float64 and not value.is_sparse
-        return {KEY: value.detach().contiguous().view(torch.int64)} if is_double else None
+        return {KEY: value.detach().contiguous().view(torch.int64)} if is_double else value
 
-    return _replaced(state, packed)
+    return map_leaves(packed, state, is_leaf=_is_named_tuple)
 
 
 def unpack(state: Any) -> Any:
     def unpacked(value: Any) -> Any:
-        is_packed = isinstance(value, dict) and isinstance(value.get(KEY), Tensor)
-        return value[KEY].cpu().view(torch.float64) if is_packed else None
+        return value[KEY].cpu().view(torch.float64) if _is_packed(value) else value
 
-    return _replaced(state, unpacked)
+    return map_leaves(unpacked, state, is_leaf=lambda x: _is_packed(x) or _is_named_tuple(x))
 
 
-def _replaced(value: Any, replacement: Callable[[Any], Any]) -> Any:
-    if (new := replacement(value)) is not None:
-        return new
-    if isinstance(value, Mapping):
-        duplicate: Any = copy.copy(value)  # a module's state dict has attributes
-        duplicate.update({key: _replaced(item, replacement) for key, item in value.items()})
-        return duplicate
-    if type(value) in (list, tuple):
-        return type(value)(_replaced(item, replacement) for item in value)
-    return value
+def _is_packed(value: Any) -> bool:
+    return isinstance(value, dict) and isinstance(value.get(KEY), Tensor)
+
+
+def _is_named_tuple(value: Any) -> bool:
+    """Every release has stored those as they are."""
+    return isinstance(value, tuple) and hasattr(value, "_make")

@@ -62,12 +62,12 @@ def gather(
 
 def _without_unfit(run: Run, measurement: Measurement) -> Measurement:
     """A loss that is only measured must not stop the step. If its gradient is NaN, it has none."""
-    sizes = measurement.named(measurement.norms + measurement.head_norms)
-    non_finite = _non_finite(sizes)
+    sizes = measurement.norms + measurement.head_norms
+    non_finite = _non_finite(measurement.named(sizes))
     if not non_finite or not run.goals.untrained.issuperset(non_finite):
         return measurement
     run.advice.on_unfit_validation(non_finite[0])
-    unfit = ~(measurement.norms + measurement.head_norms).isfinite()
+    unfit = ~sizes.isfinite()
     return dataclasses.replace(
         measurement,
         gram=measurement.gram.masked_fill(unfit[:, None] | unfit, 0),
